@@ -1,0 +1,122 @@
+"""Places the knots of all layers of a model from data."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_monokan.compiled import nested_layers
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.sampling import sample_rows
+from keras_monokan.spline.edges import to_numpy
+from keras_monokan.spline.knots import base_scaling
+
+StandIn = Callable[[MonoKANDense, np.ndarray], np.ndarray]
+
+
+def adapt(model: keras.Model, data: Any, *, steps: int | None = None) -> None:
+    """Place the knots of every `MonoKANDense` in `model`, from first layer to last.
+
+    A column that comes from the data gets knots at its quantiles. One that comes from another
+    `MonoKANDense` gets even knots over its range. The curves stretch with their knots, so adapt
+    before training. Frozen layers keep their knots, and a shared layer takes them from its
+    first use. Memory is bounded: at most 65,536 rows are kept. On an error nothing changes.
+
+    Args:
+        model: Any Keras model.
+        data: The model's inputs without targets, as arrays or DataFrames, or batches as `fit`
+            takes them: a `tf.data.Dataset`, a PyTorch `DataLoader`, a `keras.utils.PyDataset`
+            or any iterable. NaNs are skipped.
+        steps: How many batches to read. An endless stream needs it.
+
+    Example:
+        >>> model = keras.Sequential([keras.Input((1,)), MonoKANDense(1, num_knots=3)])
+        >>> adapt(model, np.array([[10.0], [20.0], [90.0]]))
+        >>> model.layers[0].edges().knots.tolist()
+        [[10.0, 20.0, 90.0]]
+    """
+    if not isinstance(model, keras.Layer):
+        raise TypeError(f"`model` must be a Keras model. Received: {type(model).__name__}.")
+    layers = [layer for layer in nested_layers(model) if isinstance(layer, MonoKANDense)]
+    if not layers:
+        raise ValueError(f"Model {model.name!r} has no MonoKANDense layer to adapt.")
+    inputs = getattr(model, "inputs", None) or [None]
+    rows = sample_rows(data, steps=steps, num_inputs=len(inputs))
+    first_row = keras.tree.map_structure(lambda part: part[:1], rows)
+    _check_shape(inputs, rows)
+    if not model.built:
+        model(first_row)
+    layers = [layer for layer in layers if layer.built]
+    hidden = _hidden_columns(model, layers, first_row)
+    pending = {id(layer) for layer in layers if layer.trainable}
+
+    def place_then_evaluate(layer: MonoKANDense, x: np.ndarray) -> np.ndarray:
+        if id(layer) in pending:
+            pending.remove(id(layer))
+            knots = layer._knots_for(x, hidden[id(layer)])
+            layer._set_knots(knots, base_scaling(knots))
+        edges, flat = layer.edges(), x.reshape(-1, x.shape[-1])
+        total = sum((edges.curves(i, column) for i, column in enumerate(flat.T)), edges.bias)
+        total = total.reshape(*x.shape[:-1], layer.units)
+        if layer.activation is not keras.activations.linear:
+            total = to_numpy(layer.activation(ops.convert_to_tensor(total, layer.compute_dtype)))
+        return np.clip(total, *layer._bounds)
+
+    before = [layer.get_weights() for layer in layers]
+    try:
+        with _standing_in(layers, place_then_evaluate):
+            model(rows)
+    except BaseException:
+        for layer, weights in zip(layers, before, strict=True):
+            layer.set_weights(weights)
+            layer._refresh(layer._clamp)
+        raise
+
+
+def _check_shape(inputs: list[Any], rows: Any) -> None:
+    if len(inputs) > 1 or inputs[0] is None or not isinstance(rows, np.ndarray):
+        return
+    wanted = tuple(inputs[0].shape[1:])
+    found = (1,) if rows.ndim == 1 and wanted == (1,) else rows.shape[1:]
+    if len(found) != len(wanted) or any(w not in (None, f) for w, f in zip(wanted, found)):  # noqa: B905
+        raise ValueError(
+            f"`data` has rows of shape {rows.shape[1:]}, but the model takes {wanted}. "
+            "Pass the inputs as `fit` gets them, without targets. A data set must be batched."
+        )
+
+
+def _hidden_columns(model: keras.Model, layers: list[MonoKANDense], row: Any) -> dict[int, Any]:
+    """Which inputs of each layer change when the layers before it give other outputs."""
+    generator = np.random.default_rng(0)
+    seen: list[dict[int, np.ndarray]] = []
+
+    def record(layer: MonoKANDense, x: np.ndarray) -> np.ndarray:
+        seen[-1].setdefault(id(layer), np.nan_to_num(x).reshape(-1, x.shape[-1]))
+        return generator.normal(size=(*x.shape[:-1], layer.units))
+
+    with _standing_in(layers, record):
+        for _ in range(6):
+            seen.append({})
+            model(row)
+    return {key: np.ptp([run[key] for run in seen], axis=0).any(axis=0) for key in seen[0]}
+
+
+@contextmanager
+def _standing_in(layers: list[MonoKANDense], stand_in: StandIn) -> Iterator[None]:
+    """Replace each layer's `call` for a while, which reaches into subclassed models too."""
+
+    def replacement(layer: MonoKANDense) -> Callable[..., Any]:
+        return lambda inputs, training=None: ops.convert_to_tensor(
+            stand_in(layer, to_numpy(inputs)), layer.compute_dtype
+        )
+
+    try:
+        for layer in layers:
+            vars(layer)["call"] = replacement(layer)
+        yield
+    finally:
+        for layer in layers:
+            vars(layer).pop("call", None)

@@ -1,0 +1,76 @@
+"""The callback that clamps a model for the inputs a user selects."""
+
+from typing import Any
+
+import keras
+
+from keras_monokan.clamp.apply import constrain, project_weights
+from keras_monokan.directions import CONVEXITY, MONOTONICITY, SLOPE_RANGE, parse_range
+
+
+class MonotonicClamp(keras.callbacks.Callback):
+    """Clamps everything downstream of the selected inputs, for this `fit` and all later ones.
+
+    It calls `constrain` before the first step, so the clamps run inside the compiled step and
+    cost no host work per batch. Where no clamp can help, `fit` stops before it changes a weight.
+
+    Args:
+        monotonicity: The selected inputs' directions, as `certify` takes them.
+        convexity: As in `certify`.
+        slope_range: As in `certify`.
+        output_range: As in `certify`.
+        outputs: As in `certify`.
+
+    Example:
+        >>> import numpy as np
+        >>> from keras_monokan import MonoKANDense, certify
+        >>> model = keras.Sequential([keras.Input((2,)), MonoKANDense(4), keras.layers.Dense(1)])
+        >>> model.compile("adam", "mse")
+        >>> x = np.random.default_rng(0).normal(size=(32, 2))
+        >>> _ = model.fit(x, x[:, 0], callbacks=[MonotonicClamp({0: "decreasing"})], verbose=0)
+        >>> certify(model, {0: "decreasing"}).holds
+        True
+    """
+
+    def __init__(
+        self,
+        monotonicity: Any = None,
+        *,
+        convexity: Any = None,
+        slope_range: Any = None,
+        output_range: Any = None,
+        outputs: Any = None,
+    ) -> None:
+        super().__init__()
+        parse_range(output_range, "output_range")
+        self._claim = {
+            "monotonicity": MONOTONICITY.to_config(monotonicity),
+            "convexity": CONVEXITY.to_config(convexity),
+            "slope_range": SLOPE_RANGE.to_config(slope_range),
+            "output_range": output_range,
+            "outputs": outputs,
+        }
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        model = self.model
+        if model.built:
+            constrain(model, **self._claim)
+            return
+
+        # TensorFlow builds a model without `keras.Input` only inside its first step.
+        def first_step(batches: Any) -> Any:
+            model.make_train_function(force=True)
+            inputs = keras.utils.unpack_x_y_sample_weight(batches.element_spec)[0]
+            model(
+                keras.tree.map_structure(
+                    lambda spec: keras.KerasTensor((None, *spec.shape[1:])), inputs
+                )
+            )
+            constrain(model, **self._claim)
+            return model.train_function(batches)
+
+        model.train_function = first_step
+
+    def on_train_end(self, logs: Any = None) -> None:
+        # With `use_ema`, `fit` has just written averaged weights that no constraint has seen.
+        project_weights(self.model)

@@ -1,0 +1,125 @@
+"""Puts a plan's rules on the layers."""
+
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_monokan.clamp.plan import make_plan
+from keras_monokan.compiled import nested_layers, retrace_models_using
+from keras_monokan.constraints import STORAGE, WeightClamp
+from keras_monokan.declaration import Clamp
+from keras_monokan.directions import OPEN
+from keras_monokan.layers import MonoKANDense, round_inwards
+from keras_monokan.proof.certify import read_claim
+from keras_monokan.spline.edges import to_numpy
+from keras_monokan.spline.grid import Curves
+from keras_monokan.spline.rules import EdgeRules
+
+
+def constrain(
+    model: keras.Model,
+    monotonicity: Any = None,
+    *,
+    convexity: Any = None,
+    slope_range: Any = None,
+    output_range: Any = None,
+    outputs: Any = None,
+) -> keras.Model:
+    """Clamp every edge and weight downstream of the selected inputs, now and in all training.
+
+    It constrains `MonoKANDense` edges, `Dense` kernel rows and `BatchNormalization` scales on
+    the selected inputs' paths, and nothing else. A `MonoKANDense` with no `monotonicity` of its
+    own becomes free wherever nothing needs it to increase. Clamps are saved with the model, and
+    a second call adds to the first. Frozen layers are left as they are.
+
+    Keras optimizers apply the clamps after each step. With any other optimizer, `MonoKANDense`
+    keeps them by itself, but for `Dense` and `BatchNormalization` run
+    `w.assign(w.constraint(w))` on each constrained weight, or call this again at the end.
+
+    Args:
+        model: A built Sequential or Functional model. It is changed in place.
+        monotonicity: The selected inputs' directions, as `certify` takes them.
+        convexity: As in `certify`.
+        slope_range: As in `certify`.
+        output_range: As in `certify`.
+        outputs: As in `certify`.
+
+    Returns:
+        `model`.
+
+    Raises:
+        ValueError: If no clamp can make the claim hold. It names the layer, and the model is
+            unchanged.
+
+    Example:
+        >>> from keras_monokan import certify
+        >>> model = keras.Sequential([keras.Input((3,)), MonoKANDense(4), keras.layers.Dense(1)])
+        >>> certify(constrain(model, {2: "decreasing"}), {2: "decreasing"}).holds
+        True
+    """
+    if not isinstance(model, keras.Model):
+        raise TypeError(f"`model` must be a Keras model. Received: {type(model).__name__}.")
+    graph, shapes = read_claim(model, monotonicity, convexity, slope_range, output_range, outputs)
+    plan = make_plan(graph, shapes)
+    clamps = {}
+    for key, layer in plan.layers.items():
+        if isinstance(layer, MonoKANDense):
+            old = layer._clamp
+            resolved = bool(shapes.selected.any()) or bool(old and old.resolved)
+            bounds = plan.bounds.get(key, old.output if old else OPEN)
+            clamps[key] = Clamp(plan.rules[key], bounds, resolved)
+            # Both raise on what the layer cannot do, and must before anything has changed.
+            STORAGE[layer.projection](plan.rules[key], layer.num_knots)
+            round_inwards(bounds, layer.compute_dtype)
+    changed = [
+        layer
+        for key, layer in plan.layers.items()
+        if (
+            clamp_edges(layer, clamps[key])
+            if key in clamps
+            else _clamp_weight(layer, plan.rules[key])
+        )
+    ]
+    project_weights(model)
+    retrace_models_using(changed)
+    return model
+
+
+def clamp_edges(layer: MonoKANDense, clamp: Clamp) -> bool:
+    """Give a layer a new clamp, and keep as much of its curves as that allows."""
+    grid, curves = layer._curves()
+    old, kernel = layer._storage.rules, layer._storage.project(to_numpy(layer.kernel), grid, np)
+    stale = layer._refresh(clamp)
+    new = layer._storage.rules
+    if new != old:
+        # An edge that rose only by default, and must now fall, starts as its mirror image.
+        mirror = np.where(old.direction * new.direction < 0, -1, 1)
+        layer._set_curves(Curves(*(part * mirror for part in curves)))
+        tightened = (new.low > old.low) | (new.high < old.high) | new.bent
+        layer.kernel.assign(np.where(tightened, to_numpy(layer.kernel), kernel))
+    return stale
+
+
+def _clamp_weight(layer: keras.Layer, rules: EdgeRules) -> bool:
+    name = "kernel" if isinstance(layer, keras.layers.Dense) else "gamma"
+    weight = getattr(layer, name)
+    present = weight.constraint
+    ours = isinstance(present, WeightClamp)
+    if rules.free.all() or (ours and present.rules == rules):
+        return False
+    weight.constraint = WeightClamp(rules.to_config(), present.inner if ours else present)
+    setattr(layer, f"{name}_constraint", weight.constraint)
+    return True
+
+
+def project_weights(model: keras.Model) -> None:
+    """Apply every clamp to the stored weights once."""
+    for layer in nested_layers(model):
+        if isinstance(layer, MonoKANDense) and layer.built and layer.trainable:
+            layer.kernel.assign(
+                layer._storage.project(to_numpy(layer.kernel), layer._curves()[0], np)
+            )
+    for weight in model.trainable_weights:
+        if isinstance(weight.constraint, WeightClamp):
+            weight.assign(weight.constraint.clip(weight))

@@ -1,0 +1,212 @@
+"""Turns signs into rules for each layer, and has the proof check that they are enough."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_monokan import activations
+from keras_monokan.clamp.signs import (
+    CONCAVE,
+    CONVEX,
+    LIMIT,
+    RAW_LIMIT,
+    Signs,
+    Site,
+    channels,
+)
+from keras_monokan.directions import OPEN, Range, Shapes, check_attainable, is_limit
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.graph import Graph
+from keras_monokan.proof.intervals import Interval
+from keras_monokan.proof.propagate import Facts, propagate
+from keras_monokan.proof.steps import EdgeSum, Gather, Opaque, Pointwise, Scale, Step
+from keras_monokan.proof.verdict import find_failures, output_facts
+from keras_monokan.spline.kernel import LIMIT_MARGIN, inner_limits
+from keras_monokan.spline.rules import EdgeRules
+
+
+@dataclass
+class Plan:
+    """The rules and output bounds that each layer is to have, by the layer's id."""
+
+    layers: dict[int, Any] = field(default_factory=dict)
+    rules: dict[int, EdgeRules] = field(default_factory=dict)
+    bounds: dict[int, Range] = field(default_factory=dict)
+
+    def restrict(self, step: Step, rules: EdgeRules) -> None:
+        key = id(step.layer)
+        self.layers[key] = step.layer
+        before = self.rules.get(key, rules)
+        merged = before & rules
+        if ((merged.low >= merged.high) & ~before.pruned & ~rules.pruned).any():
+            raise ValueError(
+                f"No clamp can help: some edges of {step.name} would have to obey rules that "
+                "contradict each other. If it is shared, give each use its own layer."
+            )
+        self.rules[key] = merged
+
+
+def make_plan(graph: Graph, shapes: Shapes) -> Plan:
+    """A plan under which the claim holds for all weights that it permits, or else an error."""
+    check_attainable(shapes)
+    signs, plan = Signs(graph, shapes), Plan()
+    depth = sum(bool((site.flags & LIMIT).any()) for site in signs.sites)
+    for site in signs.sites:
+        step = graph.steps[site.index]
+        plan.restrict(step, site.standing)
+        plan.restrict(step, _site_rules(step, site, _hidden_gain(shapes, depth)))
+    if shapes.limited.any():
+        _limit_entries(graph, shapes, signs.sites, plan)
+    if shapes.output != OPEN:
+        _bound_outputs(graph, shapes, plan)
+    permitted = replace(graph, steps=_permitted(graph, plan))
+    for failure in find_failures(permitted, propagate(permitted.steps, len(shapes.keys)), shapes):
+        step, reason = failure.step, failure.reason
+        if signs.conflict and failure.kind == "slope" and not isinstance(step, Opaque):
+            step = signs.conflict
+            reason = "it combines paths that run opposite ways, or has fixed weights that do"
+        frozen = " It is frozen." if step.layer is not None and not step.layer.trainable else ""
+        raise ValueError(
+            f"No clamp can help. {failure.claim} cannot be kept at {step.name}: {reason}.{frozen} "
+            "Change that layer, or route the selected inputs around it."
+        )
+    return plan
+
+
+def _hidden_gain(shapes: Shapes, depth: int) -> Range:
+    """How much each layer after the first may scale a limited slope.
+
+    Half of the room between the limits, on a log scale, goes to the first layer.
+    """
+    near = np.minimum(abs(shapes.low), abs(shapes.high))
+    far = np.maximum(abs(shapes.low), abs(shapes.high))
+    apart = (shapes.low > 0) | (shapes.high < 0)  # the slope may not reach zero
+    ratio = np.maximum(near[apart] / far[apart], 0.01).max(initial=0)
+    capped = (shapes.limited & ~(apart & np.isinf(far))).any()
+    return float(ratio ** (0.5 / max(depth, 1))), 1.0 if capped else np.inf
+
+
+def _signed(sign: np.ndarray, low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+    """`[low, high]` where the sign is 1, mirrored where it is -1, and open where it is 0."""
+    return (
+        np.select([sign > 0, sign < 0], [low, -np.asarray(high)], -np.inf) + 0.0,
+        np.select([sign > 0, sign < 0], [high, -np.asarray(low)], np.inf) + 0.0,
+    )
+
+
+def _site_rules(step: Step, site: Site, gain: Range) -> EdgeRules:
+    if isinstance(step, Scale):
+        return EdgeRules.from_signs((site.sources * site.units)[:, None])
+    flags = site.flags[:, None]
+    carries = (flags & LIMIT != 0) & ~site.standing.pruned
+    fan_in = np.maximum(carries.sum(axis=0), 1)
+    low, high = _signed(
+        site.sources[:, None] * site.units,
+        np.where(carries, gain[0] / fan_in, 0.0),
+        np.where(carries, gain[1] / fan_in, np.inf),
+    )
+    if not isinstance(step.layer, MonoKANDense):
+        return EdgeRules.of(low, high)
+    up, down = flags & CONVEX != 0, flags & CONCAVE != 0
+    rising, falling = site.units > 0, site.units < 0
+    return EdgeRules.of(low, high, up & rising | down & falling, down & rising | up & falling)
+
+
+def _permitted(graph: Graph, plan: Plan, slopes: dict[int, Interval] | None = None) -> list[Step]:
+    """The steps with every weight that the plan permits in place of the present ones."""
+    steps = list(graph.steps)
+    for index, step in enumerate(steps):
+        key, rules = id(step.layer), plan.rules.get(id(step.layer))
+        if isinstance(step, Pointwise) and key in plan.bounds:
+            steps[index] = replace(step, activation=activations.clip(*plan.bounds[key]))
+        elif isinstance(step, Scale) and step.layer is not None and step.layer.trainable:
+            # The moving variance rescales it as training goes on, so only the sign is known.
+            sign = step.factor.sign if rules is None else rules.direction[channels(step), 0]
+            factor = Interval(*_signed(sign, 0.0, np.inf))
+            steps[index] = replace(step, factor=factor, shift=Interval.everything(step.size))
+        elif isinstance(step, EdgeSum) and step.layer is not None and step.layer.trainable:
+            shape = step.convex.shape
+            rules = rules or EdgeRules.from_signs(np.zeros(shape))
+            straight = np.full(shape, isinstance(step.layer, keras.layers.Dense)) | rules.pruned
+            slope = Interval(*(np.broadcast_to(end, shape) for end in inner_limits(rules)))
+            steps[index] = replace(
+                step,
+                slope=(slopes or {}).get(index, slope),
+                convex=rules.convex | straight,
+                concave=rules.concave | straight,
+                values=lambda x, n=shape[1]: Interval.everything((len(x.low), n)),  # type: ignore[misc]
+            )
+    return steps
+
+
+def _limit_entries(graph: Graph, shapes: Shapes, sites: list[Site], plan: Plan) -> None:
+    """Give the first edges on each limited input's paths the range that the rest leaves them.
+
+    The end-to-end slope is linear in those edges' slopes, so two passes of the proof, with
+    them at 0 and at 1, measure what the rest of the model can do to it.
+    """
+    count = len(shapes.keys)
+    steps = _permitted(graph, plan)
+    facts = propagate(steps, count)
+    entries: dict[int, np.ndarray] = {}  # step: (features, inputs, units) signs of its first edges
+    for site in sites:
+        step = steps[site.index]
+        if isinstance(step, EdgeSum) and (site.flags & RAW_LIMIT).any():
+            arriving = facts[step.inputs[0]].slope.sign.reshape(count, -1, len(site.flags))
+            arriving = np.sign(arriving[shapes.limited].sum(axis=1)) * (site.flags & RAW_LIMIT != 0)
+            entries[site.index] = arriving[:, :, None] * site.units * ~site.standing.pruned
+    limited = np.flatnonzero(shapes.limited)
+
+    def end_to_end(level: float) -> Interval:
+        slopes = {}
+        for index, sign in entries.items():
+            net, own = np.sign(sign.sum(axis=0)), steps[index].slope  # type: ignore[attr-defined]
+            slopes[index] = Interval(*(np.where(net != 0, level * net, end) for end in own))
+        out = output_facts(graph, propagate(_permitted(graph, plan, slopes), count))
+        return out.slope.map(lambda end: end[limited])
+
+    bypass, full = end_to_end(0.0), end_to_end(1.0)
+    with np.errstate(all="ignore"):
+        least, most = full.low - bypass.low, full.high - bypass.high
+        low, high = shapes.low[limited, None] - bypass.low, shapes.high[limited, None] - bypass.high
+        low = np.where(is_limit(low), low / np.where(low > 0, least, most), low)
+        high = np.where(is_limit(high), high / np.where(high < 0, least, most), high)
+        # NaN marks an output that the input never reaches, which asks nothing of these edges.
+        low, high = np.fmax.reduce(low, 1, initial=-np.inf), np.fmin.reduce(high, 1, initial=np.inf)
+        low = low * (1 + 4 * LIMIT_MARGIN * np.sign(low))
+        high = high * (1 - 4 * LIMIT_MARGIN * np.sign(high))
+    for row in np.flatnonzero(low < high):  # where there is no room, the proof will object
+        for index, sign in entries.items():
+            plan.restrict(steps[index], EdgeRules.of(*_signed(sign[row], low[row], high[row])))
+
+
+def _bound_outputs(graph: Graph, shapes: Shapes, plan: Plan) -> None:
+    """Clip the last layer before each output that is not within the bounds as it is."""
+    facts: list[Facts] = propagate(_permitted(graph, plan), len(shapes.keys))
+    pending = [(index, shapes.output) for index in graph.outputs.values()]
+    while pending:
+        index, (low, high) = pending.pop()
+        step, value = graph.steps[index], facts[index].value
+        if low <= value.low.min() and value.high.max() <= high:
+            continue
+        if isinstance(step, Pointwise) and step.layer is not None and step.layer.trainable:
+            own = plan.bounds.get(id(step.layer), step.activation.parameters)
+            if max(low, own[0]) < min(high, own[1]):
+                plan.bounds[id(step.layer)] = (max(low, own[0]), min(high, own[1]))
+                continue
+        elif isinstance(step, Gather):
+            pending += [(earlier, (low, high)) for earlier in step.inputs]
+            continue
+        elif isinstance(step, Scale) and step.layer is None and step.factor.sign.all():
+            factor, shift = step.factor.low, step.shift.low
+            ends = np.array([[low], [high]])
+            spare = LIMIT_MARGIN * np.where(np.isfinite(ends), abs(ends) + abs(shift), 0)
+            ends = np.sort((ends + spare * [[1], [-1]] - shift) / factor, axis=0)
+            pending.append((step.inputs[0], (float(ends[0].max()), float(ends[1].min()))))
+            continue
+        raise ValueError(
+            f"No clamp can help. `output_range` cannot be kept at {step.name}. End the model with "
+            "a trainable MonoKANDense, or with an activation that stays within the bounds."
+        )

@@ -1,0 +1,214 @@
+"""Decides which way every unit downstream of the selected inputs must move.
+
+Each entry of each tensor gets a label: 0 if no selected input reaches it, else plus or minus a
+variable that says whether the entry rises or falls as the outputs rise. A layer that can be
+clamped starts new variables for its units. Everything else ties variables together, and those
+left open mean "rises".
+"""
+
+from dataclasses import dataclass, field
+
+import keras
+import numpy as np
+
+from keras_monokan.declaration import declared_shapes
+from keras_monokan.directions import Shapes
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.graph import Graph
+from keras_monokan.proof.steps import EdgeSum, Gather, Merge, Pointwise, Scale, Source, Step
+from keras_monokan.spline.rules import EdgeRules
+
+RISES = 1  # the variable that is known to be true
+
+# What has reached an entry. A slope limit is RAW until it has passed a layer that can be clamped.
+SELECTED, CONVEX, CONCAVE, RAW_LIMIT, LIMIT, DECLARED = (1 << bit for bit in range(6))
+
+
+def can_clamp(step: Step) -> bool:
+    layer = step.layer
+    if layer is None or not layer.trainable or isinstance(step, Pointwise):
+        return False
+    if isinstance(layer, keras.layers.BatchNormalization):
+        return bool(layer.scale)
+    return not getattr(layer, "lora_enabled", False)
+
+
+@dataclass
+class Site:
+    """One use of a layer that can be clamped.
+
+    Attributes:
+        index: Its step.
+        flags: What reaches each input.
+        sources: The label of each input, and after solving its sign.
+        units: Likewise for each unit.
+        standing: The rules that the layer has, and keeps.
+    """
+
+    index: int
+    flags: np.ndarray
+    sources: np.ndarray
+    units: np.ndarray
+    standing: EdgeRules
+
+
+@dataclass
+class _Ties:
+    """Union-find over signed variables."""
+
+    parent: list[int] = field(default_factory=lambda: [0, RISES])
+
+    def fresh(self, count: int) -> np.ndarray:
+        made = np.arange(len(self.parent), len(self.parent) + count)
+        self.parent.extend(made.tolist())
+        return made
+
+    def root(self, label: int) -> int:
+        while self.parent[abs(label)] != abs(label):
+            label = self.parent[label] if label > 0 else -self.parent[-label]
+        return label
+
+    def tie(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Make labels equal where both are set. Returns False if some pair is opposite."""
+        pairs = np.stack([part.ravel() for part in np.broadcast_arrays(first, second)], axis=1)
+        agreed = True
+        for a, b in np.unique(pairs[pairs.all(axis=1)], axis=0).tolist():
+            a, b = sorted((self.root(a), self.root(b)), key=abs)
+            if abs(a) != abs(b):
+                self.parent[abs(b)] = a if b > 0 else -a
+            agreed &= a != -b
+        return agreed
+
+    def roots(self, labels: np.ndarray) -> np.ndarray:
+        return np.array([self.root(label) for label in labels.tolist()], dtype=int)
+
+
+class Signs:
+    """Solves a graph for one set of shapes.
+
+    Attributes:
+        sites: Every use of a layer that can be clamped, with signs.
+        conflict: The first step that needed an entry to rise and to fall, if any.
+    """
+
+    def __init__(self, graph: Graph, shapes: Shapes) -> None:
+        self.sites: list[Site] = []
+        self.conflict: Step | None = None
+        self._graph, self._shapes, self._ties = graph, shapes, _Ties()
+        self._seen: list[tuple[np.ndarray, np.ndarray]] = []
+        for step in graph.steps:
+            self._seen.append(self._visit(step))
+        for index in graph.outputs.values():
+            self._tie(graph.steps[index], self._seen[index][0], np.array(RISES))
+        self._honour_standing_rules()
+        for site in self.sites:
+            if isinstance(graph.steps[site.index], Scale):  # keep scales positive where possible
+                self._ties.tie(site.sources, site.units)
+        for site in self.sites:
+            site.sources = np.sign(self._ties.roots(site.sources))
+            site.units = np.sign(self._ties.roots(site.units))
+
+    def _tie(self, step: Step, first: np.ndarray, second: np.ndarray) -> None:
+        if not self._ties.tie(first, second):
+            self.conflict = self.conflict or step
+
+    def _unite(self, step: Step, labels: np.ndarray, flags: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Make the entries along the first axis agree."""
+        one = np.take_along_axis(labels, (labels != 0).argmax(axis=0)[None], axis=0)
+        self._tie(step, labels, one)
+        return one[0], np.bitwise_or.reduce(flags, axis=0)
+
+    def _visit(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(step, Source):
+            shapes = self._shapes
+            flags = SELECTED * shapes.selected + RAW_LIMIT * shapes.limited
+            flags += CONVEX * (shapes.curvature > 0) + CONCAVE * (shapes.curvature < 0)
+            return RISES * shapes.direction[step.feature], flags[step.feature]
+        if not isinstance(step, Gather | Merge | Pointwise | Scale | EdgeSum):
+            return np.zeros(step.size, int), np.zeros(step.size, int)  # the proof will object
+        labels, flags = (np.concatenate([self._seen[i][k] for i in step.inputs]) for k in (0, 1))
+        if isinstance(step, Gather):
+            return labels[step.index], flags[step.index]
+        if isinstance(step, Merge):
+            labels, flags = self._unite(step, *(a.reshape(-1, step.size) for a in (labels, flags)))
+        elif isinstance(step, EdgeSum):
+            return self._edge_sum(step, labels, flags)
+        elif isinstance(step, Scale) and can_clamp(step):
+            return self._batch_scale(step, labels, flags)
+        elif isinstance(step, Scale):
+            return labels * step.factor.sign, flags * ~step.factor.zero
+        return labels, flags
+
+    def _batch_scale(
+        self, step: Scale, labels: np.ndarray, flags: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        channel = channels(step)
+        by_channel = np.argsort(channel, kind="stable").reshape(channel.max() + 1, -1).T
+        sources, reaching = self._unite(step, labels[by_channel], flags[by_channel])
+        units = self._ties.fresh(len(sources)) * (sources != 0)
+        self.sites.append(
+            Site(len(self._seen), reaching, sources, units, _standing(step, reaching))
+        )
+        return units[channel], flags
+
+    def _edge_sum(
+        self, step: EdgeSum, labels: np.ndarray, flags: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        inputs, count = step.convex.shape
+        sources, reaching = self._unite(step, *(a.reshape(-1, inputs) for a in (labels, flags)))
+        if can_clamp(step):
+            standing = _standing(step, reaching)
+            live = np.broadcast_to(~standing.pruned, (inputs, count))
+            passed = np.bitwise_or.reduce(reaching[:, None] * live, axis=0)
+            passed = np.where(passed & RAW_LIMIT, passed & ~RAW_LIMIT | LIMIT, passed)
+            units = self._ties.fresh(count) * (passed & SELECTED != 0)
+            self.sites.append(Site(len(self._seen), reaching, sources, units, standing))
+        else:
+            live = ~step.slope.zero
+            passed = np.bitwise_or.reduce(reaching[:, None] * live, axis=0)
+            units = self._ties.fresh(count) * ((sources != 0) @ live)
+            self._tie(step, sources[:, None] * step.slope.sign, units)
+        layer = step.layer
+        if isinstance(layer, MonoKANDense):
+            passed |= DECLARED * declared_shapes(layer, inputs, with_default=False).selected.any()
+        return np.tile(units, step.size // count), np.tile(passed, step.size // count)
+
+    def _honour_standing_rules(self) -> None:
+        """Tie signs to the directions that layers already have, last layer first."""
+        turned = False  # whether a layer further on has a reason to take falling inputs
+        for site in reversed(self.sites):
+            step = self._graph.steps[site.index]
+            direction = site.standing.direction
+            units = site.units[:, None] if isinstance(step, Scale) else site.units
+            needed = site.sources[:, None] * direction
+            # A later layer could undo a wrong direction here, but that is not what anyone means.
+            open_ended = abs(self._ties.roots(site.units)).reshape(units.shape) > RISES
+            undone = not turned and ((needed == -RISES) & open_ended).any()
+            if undone or not self._ties.tie(needed, units):
+                raise ValueError(
+                    f"The selection contradicts the directions that {step.name} already has, from "
+                    "its `monotonicity` or from an earlier clamp. Make the two agree."
+                )
+            turned |= bool(((direction < 0) & (abs(site.sources[:, None]) > RISES)).any())
+
+
+def channels(step: Scale) -> np.ndarray:
+    """Which of a `BatchNormalization`'s scales each entry meets."""
+    return np.indices((1, *step.shape))[step.layer.axis].ravel()
+
+
+def _standing(step: Step, flags: np.ndarray) -> EdgeRules:
+    layer = step.layer
+    if not isinstance(layer, MonoKANDense):
+        constraint = (layer.gamma if isinstance(step, Scale) else layer.kernel).constraint
+        rules = getattr(constraint, "rules", None)
+        return rules if isinstance(rules, EdgeRules) else EdgeRules.from_signs(0 * flags[:, None])
+    inputs = len(flags)
+    rules = EdgeRules.from_shapes(declared_shapes(layer, inputs, with_default=False))
+    if layer._clamp is not None:
+        rules &= layer._clamp.rules
+    if layer._clamp is None or not layer._clamp.resolved:
+        # An unset layer stays increasing wherever an earlier layer's own shapes rely on that.
+        default = declared_shapes(layer, inputs, with_default=True).direction
+        rules &= EdgeRules.from_signs((default * (flags & DECLARED != 0))[:, None])
+    return rules

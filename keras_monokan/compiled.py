@@ -1,0 +1,49 @@
+"""Keeps compiled steps from running on with constants that a layer has since changed."""
+
+import gc
+from collections.abc import Iterable, Iterator
+
+import keras
+
+
+def nested_layers(layer: keras.Layer) -> list[keras.Layer]:
+    """`layer` and every layer inside it, each once."""
+    found: dict[int, keras.Layer] = {}
+    pending = [layer]
+    while pending:
+        current = pending.pop()
+        if id(current) not in found:
+            found[id(current)] = current
+            pending.extend(_children(current))
+    return list(found.values())
+
+
+def _children(layer: keras.Layer) -> Iterator[keras.Layer]:
+    if isinstance(layer, keras.Model):
+        yield from layer.layers
+        return
+    # Only models list their layers publicly. PyTorch keeps sublayers in `children()`.
+    held = [*vars(layer).values(), *getattr(layer, "children", tuple)()]
+    while held:
+        value = held.pop()
+        if isinstance(value, keras.Layer):
+            yield value
+        elif isinstance(value, list | tuple):
+            held.extend(value)
+
+
+def retrace_models_using(layers: Iterable[keras.Layer]) -> None:
+    """Rebuild the compiled steps of every model that holds one of `layers`.
+
+    A step traced earlier has a layer's old directions baked in, so `predict` would compute
+    another function than the one `certify` reads. Keras keeps no link from a layer to its
+    models, which leaves the garbage collector's list as the only way to find them all.
+    """
+    changed = {id(layer) for layer in layers}
+    if not changed:
+        return
+    for model in [item for item in gc.get_objects() if issubclass(type(item), keras.Model)]:
+        steps = [s for s in ("train", "test", "predict") if vars(model).get(f"{s}_function")]
+        if steps and any(id(layer) in changed for layer in nested_layers(model)):
+            for step in steps:
+                getattr(model, f"make_{step}_function")(force=True)

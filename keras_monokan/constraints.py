@@ -1,0 +1,128 @@
+"""The constraints that run after each optimizer step."""
+
+from typing import Any, Literal
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_monokan.directions import MONOTONICITY, Features, parse_shapes
+from keras_monokan.spline.grid import Constant, Grid, Tensor, make_grid
+from keras_monokan.spline.kernel import SlopeStorage, count_knots, inner_limits
+from keras_monokan.spline.paper import PaperStorage
+from keras_monokan.spline.rules import EdgeRules
+
+Method = Literal["clamp", "paper"]
+Storage = SlopeStorage | PaperStorage
+STORAGE: dict[str, type[Storage]] = {"clamp": SlopeStorage, "paper": PaperStorage}
+
+
+def check_method(method: Any, argument: str) -> None:
+    if not isinstance(method, str) or method not in STORAGE:
+        raise ValueError(f'`{argument}` must be "clamp" or "paper". Received: {method!r}.')
+
+
+@keras.saving.register_keras_serializable(package="keras_monokan")
+class MonotoneProjection(keras.constraints.Constraint):
+    """Projects a `MonoKANDense` kernel onto the edges that the paper's Theorem 3 allows.
+
+    A layer makes its own, at `layer.kernel.constraint`. Free edges pass unchanged, and
+    projecting twice is the same as projecting once.
+
+    Args:
+        monotonicity: One direction, a sequence with one per input, or a dict by position.
+        method: "clamp" clips the stored slopes at zero. "paper" is the paper's applyCons.
+            The two read the kernel differently, so this must match the layer's `projection`.
+        knots: (inputs, K). Only "paper" and slope limits need them.
+        rules: Per-edge rules, as `get_config` writes them. They replace `monotonicity`.
+
+    Shape:
+        (2K + 2, inputs, units), in and out.
+
+    Example:
+        >>> kernel = -np.ones((10, 2, 1), "float32")
+        >>> projected = MonotoneProjection(["increasing", "none"])(kernel)
+        >>> keras.ops.convert_to_numpy(projected)[0, :, 0].tolist()
+        [0.0, -1.0]
+    """
+
+    def __init__(
+        self,
+        monotonicity: Any = "increasing",
+        *,
+        method: Method = "clamp",
+        knots: Any = None,
+        rules: dict[str, Any] | None = None,
+    ) -> None:
+        check_method(method, "method")
+        self.monotonicity = MONOTONICITY.to_config(monotonicity)
+        self.method = method
+        self.knots = None if knots is None else np.array(knots, dtype=float)
+        self._rules = rules
+        self._grid = [] if knots is None else [Constant(p) for p in make_grid(self.knots, np)]
+        self._storages: dict[tuple[int, ...], Storage] = {}
+
+    def _storage(self, shape: Any) -> Storage:
+        """The projection for kernels of this shape."""
+        key = tuple(shape)
+        if key not in self._storages:
+            num_knots = count_knots(key)
+            if self._rules is None:
+                rules = EdgeRules.from_shapes(parse_shapes(Features.of(key[1]), self.monotonicity))
+            else:
+                rules = EdgeRules.from_config(self._rules)
+            self._storages[key] = STORAGE[self.method](rules, num_knots)
+        return self._storages[key]
+
+    def __call__(self, w: Tensor) -> Tensor:
+        w = ops.convert_to_tensor(w)
+        storage = self._storage(w.shape)
+        if not storage.needs_knots:
+            return storage.project(w, None)
+        if not self._grid:
+            raise ValueError("This projection depends on the knots. Pass `knots`.")
+        return storage.project(w, Grid(*(part.like(w) for part in self._grid)))
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "monotonicity": self.monotonicity,
+            "method": self.method,
+            "knots": None if self.knots is None else self.knots.tolist(),
+            "rules": self._rules,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "MonotoneProjection":
+        return cls(**{**config, "monotonicity": restore_positions(config["monotonicity"])})
+
+
+def restore_positions(argument: Any) -> Any:
+    """Undo JSON's turning of a dict's integer keys into text."""
+    if isinstance(argument, dict):
+        return {int(key) if str(key).isdigit() else key: entry for key, entry in argument.items()}
+    return argument
+
+
+@keras.saving.register_keras_serializable(package="keras_monokan")
+class WeightClamp(keras.constraints.Constraint):
+    """Clips a `Dense` kernel or a `BatchNormalization` scale, after the user's own constraint.
+
+    `constrain` puts it in the layer's config, so it is saved with the model.
+    """
+
+    def __init__(self, rules: dict[str, Any], inner: Any = None) -> None:
+        self.rules = EdgeRules.from_config(rules)
+        self.inner = keras.constraints.get(inner)
+        self._box = [Constant(end) for end in inner_limits(self.rules)]
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return self.clip(w if self.inner is None else self.inner(w))
+
+    def clip(self, w: Tensor) -> Tensor:
+        w = ops.convert_to_tensor(w)
+        low, high = (end.like(w) if len(w.shape) == 2 else end.like(w)[:, 0] for end in self._box)
+        return ops.clip(w, low, high)
+
+    def get_config(self) -> dict[str, Any]:
+        inner = None if self.inner is None else keras.constraints.serialize(self.inner)
+        return {"rules": self.rules.to_config(), "inner": inner}

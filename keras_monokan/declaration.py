@@ -1,0 +1,132 @@
+"""What a layer's arguments, and any clamp laid over them, demand of its edges."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_monokan import activations
+from keras_monokan.directions import (
+    OPEN,
+    Features,
+    Range,
+    Shapes,
+    check_attainable,
+    parse_range,
+    parse_shapes,
+    range_to_config,
+)
+from keras_monokan.spline.rules import EdgeRules
+
+
+@dataclass(frozen=True)
+class Clamp:
+    """What `constrain` and `prune` have added to a layer's own arguments.
+
+    Attributes:
+        rules: Extra rules for the edges.
+        output: Extra bounds on the output.
+        resolved: Whether `rules` replace the default of an unset `monotonicity`.
+    """
+
+    rules: EdgeRules
+    output: Range = OPEN
+    resolved: bool = False
+
+    def to_config(self) -> dict[str, Any]:
+        return {
+            "rules": self.rules.to_config(),
+            "output": range_to_config(self.output),
+            "resolved": self.resolved,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "Clamp":
+        output = parse_range(config["output"], "output_range")
+        return cls(EdgeRules.from_config(config["rules"]), output, config["resolved"])
+
+    def to_bytes(self) -> np.ndarray:
+        """The clamp as an array, which is what a weights file can hold."""
+        return np.frombuffer(json.dumps(self.to_config()).encode(), dtype=np.uint8)
+
+    @classmethod
+    def from_bytes(cls, stored: Any) -> "Clamp":
+        return cls.from_config(json.loads(np.asarray(stored, dtype=np.uint8).tobytes()))
+
+
+def declared_shapes(layer: Any, inputs: int, *, with_default: bool) -> Shapes:
+    """The shapes that a layer's arguments ask for.
+
+    An unset `monotonicity` is increasing in the inputs that have no `slope_range` of their own,
+    if `with_default`, and otherwise free.
+    """
+    features = Features.of(inputs)
+    monotonicity = layer.monotonicity
+    if monotonicity is None and with_default:
+        monotonicity = 1 - parse_shapes(features, slope_range=layer.slope_range).selected
+    return parse_shapes(
+        features, monotonicity, layer.convexity, layer.slope_range, layer.output_range
+    )
+
+
+def check_arguments(layer: Any) -> None:
+    """Refuse arguments that break each other, before the input's width is known."""
+    widths = [1]
+    for argument in (layer.monotonicity, layer.convexity, layer.slope_range):
+        if isinstance(argument, dict):
+            widths += [key + 1 for key in argument if isinstance(key, int)]
+    # A list must match the real width, which only `build` can check.
+    lists = [a for a in (layer.monotonicity, layer.convexity) if isinstance(a, list)]
+    if isinstance(layer.slope_range, list) and any(isinstance(r, list) for r in layer.slope_range):
+        lists.append(layer.slope_range)
+    named = [
+        key
+        for argument in (layer.monotonicity, layer.convexity, layer.slope_range)
+        if isinstance(argument, dict)
+        for key in argument
+        if not isinstance(key, int) or key < 0
+    ]
+    if named:
+        raise ValueError(
+            f"A layer's inputs have positions from 0 up, and no names. Received key {named[0]!r}. "
+            "To select inputs by name, use MonotonicClamp or an estimator."
+        )
+    shapes = declared_shapes(layer, len(lists[0]) if lists else max(widths), with_default=True)
+    check_attainable(shapes)
+    if shapes.selected.any():
+        _check_activations(layer, shapes)
+
+
+def _check_activations(layer: Any, shapes: Shapes) -> None:
+    for argument in ("base_activation", "activation"):
+        function = getattr(layer, argument)
+        if function is not None and activations.identify(function) is None:
+            raise ValueError(
+                f"`{argument}` {getattr(function, '__name__', function)!r} is not known to be "
+                "monotone, so it would break the guarantee. (SiLU and GELU dip below zero, and "
+                f"softmax mixes units.) Use one of {sorted(activations.BY_NAME)}, or free all "
+                'inputs with monotonicity="none".'
+            )
+    known = activations.identify(layer.activation) or activations.LINEAR
+    name = keras.activations.serialize(layer.activation)
+    for word, asked, kept in (
+        ("convex", shapes.curvature > 0, known.convex),
+        ("concave", shapes.curvature < 0, known.concave),
+    ):
+        if asked.any() and not kept:
+            raise ValueError(
+                f"`activation` {name!r} is not {word}, so it would break `convexity`. Drop one."
+            )
+    flattens = known.slopes[0] < 1 and ((shapes.low > 0) | (shapes.high < 0)).any()
+    if flattens or (known.slopes[1] > 1 and shapes.limited.any()):
+        raise ValueError(
+            f"`activation` {name!r} rescales slopes, so it would break `slope_range`. Drop one."
+        )
+    low, high = known(np.array([-math.inf, math.inf]))
+    if shapes.output[0] >= high or shapes.output[1] <= low:
+        raise ValueError(
+            f"`activation` {name!r} never gives a value inside `output_range`. Drop one."
+        )

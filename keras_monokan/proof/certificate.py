@@ -1,0 +1,141 @@
+"""The result of `certify`, and the forms it is shown in."""
+
+import html
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+
+from keras_monokan.directions import OPEN, Range, range_to_config
+from keras_monokan.proof.verdict import format_range
+
+FORMAT_VERSION = 1
+MAX_LINES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """What `certify` proved about a model, in inference mode and in real arithmetic.
+
+    The per-input attributes are dicts, keyed by name or, for inputs without one, by position.
+    A certificate is true in an `if` exactly when it holds.
+
+    Attributes:
+        holds: Whether the whole claim is proved. False means "not proved", which is weaker than
+            "false" unless there is a counterexample.
+        claim: The claim, in plain types.
+        directions: "increasing", "decreasing", "constant" or "unknown", for every input.
+        slope_bounds: `(low, high)` on the slope of every output, for every input.
+        curvatures: "convex", "concave", "linear" or "unknown", for every input.
+        output_bounds: `(low, high)` on every output.
+        failures: One sentence for each part of the claim that is not proved, naming the layer.
+        counterexample: Input rows that break the claim, or None. There are two, or three for
+            convexity. For a model with one input they form an array; otherwise each is nested
+            as the model's inputs are.
+    """
+
+    holds: bool
+    claim: dict[str, Any]
+    directions: dict[Hashable, str]
+    slope_bounds: dict[Hashable, Range]
+    curvatures: dict[Hashable, str]
+    output_bounds: Range
+    failures: tuple[str, ...] = ()
+    counterexample: Any = None
+    _story: str = ""
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def to_dict(self) -> dict[str, Any]:
+        """The certificate in types that strict JSON holds. An open bound is None."""
+        rows = self.counterexample
+        if isinstance(rows, pd.DataFrame):
+            rows = rows.astype(str).rename(columns=str).to_dict("records")
+        elif rows is not None:
+            rows = keras.tree.map_structure(lambda part: np.asarray(part).tolist(), list(rows))
+        return {
+            "format_version": FORMAT_VERSION,
+            "holds": self.holds,
+            "claim": self.claim,
+            "inputs": [
+                {
+                    "input": key,
+                    "direction": direction,
+                    "slope_bounds": range_to_config(self.slope_bounds[key]),
+                    "curvature": self.curvatures[key],
+                }
+                for key, direction in self.directions.items()
+            ],
+            "output_bounds": range_to_config(self.output_bounds),
+            "failures": list(self.failures),
+            "counterexample": rows,
+        }
+
+    def _headline(self) -> str:
+        if not self.holds:
+            return "NOT CERTIFIED: the claim is not proved."
+        if not self.claim["inputs"] and self.claim["output_range"] == [None, None]:
+            return "Nothing was claimed. This is what the weights prove."
+        return "CERTIFIED: the claim holds for every possible input."
+
+    def _table(self) -> list[tuple[str, ...]]:
+        claimed = {entry["input"]: _in_words(entry) for entry in self.claim["inputs"]}
+        keys = list(self.directions)
+        if len(keys) > MAX_LINES:
+            keys = [key for key in keys if key in claimed] or keys
+        rows = [("input", "claimed", "proved", "slope")]
+        for key in keys[:MAX_LINES]:
+            proved = self.directions[key]
+            if self.curvatures[key] != "unknown" and proved != "constant":
+                proved = f"{proved}, {self.curvatures[key]}".removeprefix("unknown, ")
+            bounds = format_range(*self.slope_bounds[key])
+            rows.append((str(key), claimed.get(key, "-"), proved, bounds))
+        return rows
+
+    def _notes(self) -> list[str]:
+        hidden = len(self.directions) - (len(self._table()) - 1)
+        notes = [f"({hidden} more inputs are in `.directions`.)"] if hidden else []
+        if self.output_bounds != OPEN:
+            notes.append(f"The output lies in {format_range(*self.output_bounds)}.")
+        notes += self.failures[:MAX_LINES]
+        if self.counterexample is not None:
+            notes.append(f"Counterexample: {self._story}. The rows are in `.counterexample`.")
+        elif not self.holds:
+            notes.append("No counterexample was found, so the claim may still be true.")
+        return notes
+
+    def __str__(self) -> str:
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        return "\n".join([self._headline(), *lines, *self._notes()])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def tag(name: str, text: str) -> str:
+            return f'<{name} style="text-align:left">{html.escape(text)}</{name}>'
+
+        rows = [
+            f"<tr>{''.join(tag('td' if number else 'th', cell) for cell in row)}</tr>"
+            for number, row in enumerate(self._table())
+        ]
+        notes = "".join(tag("p", note) for note in self._notes())
+        # The classes keep MathJax away from names with dollar signs.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{tag("strong", self._headline())}'
+            f"<table>{''.join(rows)}</table>{notes}</div>"
+        )
+
+
+def _in_words(entry: dict[str, Any]) -> str:
+    words = [entry[name] for name in ("monotonicity", "convexity") if entry[name] != "none"]
+    low, high = entry["slope_range"]
+    if low or high:
+        sides = (-np.inf if low is None else low, np.inf if high is None else high)
+        words.append(f"slope in {format_range(*sides)}")
+    return ", ".join(words)

@@ -1,0 +1,131 @@
+"""Proves a claim about a model from its weights."""
+
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_monokan.directions import Shapes, parse_shapes, range_to_config
+from keras_monokan.proof.certificate import Certificate
+from keras_monokan.proof.graph import Graph, describe, keras_model, trace
+from keras_monokan.proof.propagate import join, propagate
+from keras_monokan.proof.search import find_counterexample
+from keras_monokan.proof.steps import Opaque
+from keras_monokan.proof.verdict import find_failures, output_facts
+
+
+def certify(
+    model: Any,
+    monotonicity: Any = None,
+    *,
+    convexity: Any = None,
+    slope_range: Any = None,
+    output_range: Any = None,
+    outputs: Any = None,
+) -> Certificate:
+    """Prove that a model has the given shapes for every possible input.
+
+    The proof reads the weights and samples nothing. It covers inference mode, in real
+    arithmetic. A layer without a rule makes "unknown" of every input that reaches it. Where the
+    proof fails, the certificate names the layer, and a search looks for rows that break the claim.
+
+    Args:
+        model: A built Keras model, or a fitted estimator.
+        monotonicity: "increasing", "decreasing" or "none" (or 1, -1, 0): one for all inputs, a
+            sequence with one each, or a dict by position or name.
+        convexity: "convex", "concave" or "none", given likewise. Each is a claim about one
+            input with the others held fixed.
+        slope_range: `(low, high)` on the slope, given likewise. None leaves a side open.
+        output_range: `(low, high)` on the output.
+        outputs: Names or positions of the outputs that the claim is about. The default is all.
+
+    Example:
+        >>> from keras_monokan import MonoKANDense
+        >>> model = keras.Sequential([keras.Input((2,)), MonoKANDense(1, {0: "decreasing"})])
+        >>> certify(model, {0: "decreasing"}).holds, certify(model, {0: "increasing"}).holds
+        (True, False)
+    """
+    model = keras_model(model)
+    graph, shapes = read_claim(model, monotonicity, convexity, slope_range, output_range, outputs)
+    broken = _first_broken_layer(model)
+    if broken is None:
+        facts = propagate(graph.steps, len(shapes.keys))
+        failures = find_failures(graph, facts, shapes)
+        out, sentences = output_facts(graph, facts), [str(failure) for failure in failures]
+    else:
+        count = len(graph.sources)
+        anything = Opaque(name="", inputs=tuple(range(count)), shape=(1,), reason="")
+        out = join(propagate([*graph.sources, anything], len(shapes.keys))[count:])
+        failures, sentences = [], [f"Nothing is proved: {broken} holds a NaN or an infinity."]
+    rows, story = (failures and find_counterexample(model, graph, shapes, failures)) or (None, "")
+    low, high = out.slope.low.min(axis=1) + 0.0, out.slope.high.max(axis=1) + 0.0
+
+    def label(first: np.ndarray, second: np.ndarray, words: list[str]) -> dict[Any, str]:
+        chosen = np.select([first & second, first, second], words, "unknown")
+        return dict(zip(shapes.keys, chosen.tolist(), strict=True))
+
+    return Certificate(
+        holds=not sentences,
+        claim=_claim_to_dict(graph, shapes),
+        directions=label(low >= 0, high <= 0, ["constant", "increasing", "decreasing"]),
+        slope_bounds={key: (float(low[i]), float(high[i])) for i, key in enumerate(shapes.keys)},
+        curvatures=label(
+            out.convex.all(axis=1), out.concave.all(axis=1), ["linear", "convex", "concave"]
+        ),
+        output_bounds=(float(out.value.low.min()), float(out.value.high.max())),
+        failures=tuple(sentences),
+        counterexample=rows,
+        _story=story,
+    )
+
+
+def read_claim(
+    model: keras.Model,
+    monotonicity: Any,
+    convexity: Any,
+    slope_range: Any,
+    output_range: Any,
+    outputs: Any,
+) -> tuple[Graph, Shapes]:
+    """The model's graph, and the shape arguments resolved against its inputs."""
+    arguments = (monotonicity, convexity, slope_range, output_range)
+    if all(argument is None for argument in arguments):
+        raise ValueError(
+            "Nothing is selected. Give `monotonicity`, `convexity`, `slope_range` or "
+            '`output_range`, such as monotonicity={0: "increasing"}.'
+        )
+    graph = trace(model, outputs)
+    return graph, parse_shapes(graph.features, *arguments)
+
+
+def _first_broken_layer(model: keras.Model) -> str | None:
+    """The innermost layer with a weight that is not finite, on the claim's paths or off them."""
+    for weight in model.weights:
+        if keras.backend.is_float_dtype(weight.dtype):
+            value = np.asarray(keras.ops.convert_to_numpy(weight)).astype(float)
+            if not np.isfinite(value).all():
+                owner = model
+                while inner := [
+                    layer
+                    for layer in getattr(owner, "layers", [])
+                    if any(weight is other for other in layer.weights)
+                ]:
+                    owner = inner[0]
+                return describe(owner)
+    return None
+
+
+def _claim_to_dict(graph: Graph, shapes: Shapes) -> dict[str, Any]:
+    return {
+        "inputs": [
+            {
+                "input": shapes.keys[i],
+                "monotonicity": ("none", "increasing", "decreasing")[shapes.direction[i]],
+                "convexity": ("none", "convex", "concave")[shapes.curvature[i]],
+                "slope_range": range_to_config((shapes.low[i], shapes.high[i])),
+            }
+            for i in np.flatnonzero(shapes.selected)
+        ],
+        "output_range": range_to_config(shapes.output),
+        "outputs": list(graph.outputs),
+    }

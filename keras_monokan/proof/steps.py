@@ -1,0 +1,102 @@
+"""The few kinds of step that every layer is broken down into.
+
+A step describes one row of the batch. Its `shape` leaves the batch axis out. An axis of unknown
+length counts as one entry, which stands for every position along it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from keras_monokan.activations import Activation
+from keras_monokan.proof.intervals import Interval
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Step:
+    name: str  # the layer or op, as a user would look for it
+    inputs: tuple[int, ...]  # indices of earlier steps
+    shape: tuple[int, ...]
+    layer: Any = None  # the layer whose weights or bounds the step reads
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Source(Step):
+    """A model input. The entries of its last axis are features `first`, `first + 1`, ..."""
+
+    first: int
+    spec: Any  # its KerasTensor
+
+    @property
+    def width(self) -> int:
+        return self.shape[-1] if self.shape else 1
+
+    @property
+    def feature(self) -> np.ndarray:
+        """Which feature each entry belongs to."""
+        return self.first + np.arange(self.size) % self.width
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Constant(Step):
+    value: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Gather(Step):
+    """Picks entries from its inputs, flattened and laid end to end."""
+
+    index: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scale(Step):
+    """`x * factor + shift`, entry by entry. Both are flat."""
+
+    factor: Interval
+    shift: Interval
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pointwise(Step):
+    """An activation. With `layer` set, it is that layer's `output_range`."""
+
+    activation: Activation
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class EdgeSum(Step):
+    """Each unit sums one curve per entry of the last axis. `Dense` has straight ones.
+
+    Attributes:
+        slope: The range of each edge's derivative, (inputs, units).
+        convex: (inputs, units).
+        concave: (inputs, units).
+        values: Takes bounds on the inputs, (positions, inputs), to bounds on the units.
+    """
+
+    slope: Interval
+    convex: np.ndarray
+    concave: np.ndarray
+    values: Callable[[Interval], Interval]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Merge(Step):
+    """Combines inputs of one shape, entry by entry."""
+
+    kind: Literal["sum", "max", "min"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Opaque(Step):
+    """Anything without a rule. Each entry may depend in any way on every entry of its inputs."""
+
+    reason: str
+    bounds: tuple[float, float] = (-np.inf, np.inf)

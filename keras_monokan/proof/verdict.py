@@ -1,0 +1,130 @@
+"""Compares what was proved with what was claimed, and finds the layer at fault."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from keras_monokan.directions import Shapes
+from keras_monokan.proof.graph import Graph
+from keras_monokan.proof.propagate import Facts, join
+from keras_monokan.proof.steps import EdgeSum, Gather, Opaque, Pointwise, Scale, Source, Step
+
+
+@dataclass(frozen=True)
+class Failure:
+    """One part of a claim that is not proved."""
+
+    kind: Literal["slope", "curvature", "output"]
+    feature: int | None
+    claim: str
+    step: Step
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.claim} is not proved at {self.step.name}: {self.reason}."
+
+
+def output_facts(graph: Graph, facts: list[Facts]) -> Facts:
+    return join([facts[index] for index in graph.outputs.values()])
+
+
+def format_range(low: float, high: float) -> str:
+    return f"[{low + 0:.4g}, {high + 0:.4g}]"
+
+
+def find_failures(graph: Graph, facts: list[Facts], shapes: Shapes) -> list[Failure]:
+    """Every part of `shapes` that does not follow from `facts`."""
+    out = output_facts(graph, facts)
+    failures = []
+    for feature in map(int, np.flatnonzero(shapes.selected)):
+        key, low, high = shapes.keys[feature], shapes.low[feature], shapes.high[feature]
+        proved = out.slope.low[feature].min(), out.slope.high[feature].max()
+        direction = shapes.direction[feature]
+        tracer = _Tracer(graph, facts, feature)
+        if direction and not (proved[0] >= 0 if direction > 0 else proved[1] <= 0):
+            claim = f"{'Increasing' if direction > 0 else 'Decreasing'} in input {key!r}"
+            failures.append(Failure("slope", feature, claim, *tracer.sign_lost(direction)))
+        elif not (low <= proved[0] and proved[1] <= high):
+            claim = f"A slope within {format_range(low, high)} in input {key!r}"
+            found = tracer.last_layer(f"the slope is only known to lie in {format_range(*proved)}")
+            failures.append(Failure("slope", feature, claim, *found))
+        word = {1: "convex", -1: "concave"}.get(shapes.curvature[feature])
+        if word and not getattr(out, word)[feature].all():
+            claim = f"{word.capitalize()} in input {key!r}"
+            failures.append(Failure("curvature", feature, claim, *tracer.curvature_lost(word)))
+    proved = out.value.low.min(), out.value.high.max()
+    if not (shapes.output[0] <= proved[0] and proved[1] <= shapes.output[1]):
+        step = graph.steps[max(graph.outputs.values())]
+        claim = f"An output within {format_range(*shapes.output)}"
+        reason = f"the output is only known to lie in {format_range(*proved)}"
+        failures.append(Failure("output", None, claim, step, reason))
+    return failures
+
+
+@dataclass(frozen=True)
+class _Tracer:
+    """Follows one feature back from the outputs. It only explains, and decides nothing."""
+
+    graph: Graph
+    facts: list[Facts]
+    feature: int
+
+    def sign_lost(self, direction: int) -> tuple[Step, str]:
+        def has(sign: int) -> Callable[[Facts], bool]:
+            return lambda f: all(f.slope[int(sign < 0)][self.feature] * sign >= 0)
+
+        if has(-direction)(output_facts(self.graph, self.facts)):
+            return self._lost(has(direction), "it runs the opposite way")
+        return self._lost(
+            lambda f: has(1)(f) or has(-1)(f),
+            "from here on the slope can have either sign",
+            has(direction),
+        )
+
+    def curvature_lost(self, word: str) -> tuple[Step, str]:
+        def has(kind: str) -> Callable[[Facts], bool]:
+            return lambda f: bool(getattr(f, kind)[self.feature].all())
+
+        return self._lost(has(word), f"from here on the curve need not be {word}")
+
+    def last_layer(self, reason: str) -> tuple[Step, str]:
+        reached = self._reached()
+        steep = [
+            s for s in reached if isinstance(s, Pointwise) and s.activation.slopes[1] == np.inf
+        ]
+        steep += [s for s in reached if isinstance(s, Scale) and np.isinf(s.factor).any()]
+        weighted = [step for step in reached if isinstance(step, EdgeSum)]
+        return self._opaque() or ((steep or weighted or reached or self.graph.steps)[-1], reason)
+
+    def _reached(self) -> list[Step]:
+        """The steps on a path from the feature to an output."""
+        live, found = set(self.graph.outputs.values()), []
+        for index in reversed(range(len(self.graph.steps))):
+            if index in live and not self.facts[index].slope.zero[self.feature].all():
+                live.update(self.graph.steps[index].inputs)
+                found.append(self.graph.steps[index])
+        return found[::-1]
+
+    def _opaque(self) -> tuple[Step, str] | None:
+        return next(((s, s.reason) for s in self._reached() if isinstance(s, Opaque)), None)
+
+    def _lost(
+        self,
+        good: Callable[[Facts], bool],
+        reason: str,
+        claimed: Callable[[Facts], bool] | None = None,
+    ) -> tuple[Step, str]:
+        """The last step that takes inputs which are `good` and gives an output which is not."""
+        steps = self.graph.steps
+
+        def is_good(index: int) -> bool:
+            moved = isinstance(steps[index], Gather) and all(map(is_good, steps[index].inputs))
+            return moved or isinstance(steps[index], Source) or good(self.facts[index])
+
+        outputs = list(self.graph.outputs.values())
+        index = next((i for i in outputs if not (claimed or good)(self.facts[i])), outputs[-1])
+        while bad := [i for i in steps[index].inputs if not is_good(i)]:
+            index = bad[0]
+        return self._opaque() or (steps[index], reason)

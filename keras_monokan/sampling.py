@@ -1,0 +1,144 @@
+"""Draws a bounded sample of rows from arrays, DataFrames or a stream of batches."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+
+MAX_ROWS, MIN_ROWS, MAX_VALUES = 65_536, 4_096, 4_000_000
+CHUNK_ROWS = 8_192
+
+
+def sample_rows(data: Any, *, steps: int | None = None, num_inputs: int = 1) -> Any:
+    """A uniform, repeatable sample of `data` as NumPy arrays, in the structure of one batch.
+
+    Small data comes back whole. A sample of larger data also holds the rows with each column's
+    least and greatest value.
+
+    Args:
+        data: What `adapt` takes.
+        steps: How many batches of a stream to read.
+        num_inputs: How many inputs the model has, which tells a list of inputs from a list of
+            batches.
+    """
+    if steps is not None and (not isinstance(steps, int) or steps < 1):
+        raise ValueError(f"`steps` must be a positive integer or None. Received: {steps!r}.")
+    reservoir, structure = _Reservoir(), None
+    for batch in _batches(data, steps, num_inputs):
+        if isinstance(batch, Mapping):
+            structure, parts = dict.fromkeys(sorted(batch), 0), [batch[k] for k in sorted(batch)]
+        elif num_inputs > 1 and isinstance(batch, list | tuple):
+            structure, parts = [0] * len(batch), list(batch)
+        else:
+            structure, parts = 0, [batch]
+        parts = [part if hasattr(part, "shape") else np.asarray(part) for part in parts]
+        lengths = {int(part.shape[0]) if len(part.shape) else -1 for part in parts}
+        if len(lengths) != 1 or -1 in lengths:
+            raise ValueError(
+                "`data` must hold the same number of rows for every input. "
+                f"Received shapes {[tuple(part.shape) for part in parts]}."
+            )
+        for start in range(0, lengths.pop(), CHUNK_ROWS):
+            rows = slice(start, start + CHUNK_ROWS)
+            reservoir.add([_to_array(getattr(part, "iloc", part)[rows]) for part in parts])
+    if not reservoir.parts:
+        raise ValueError("`data` is empty. `adapt` needs at least one row.")
+    return keras.tree.pack_sequence_as(structure, reservoir.result())
+
+
+def _batches(data: Any, steps: int | None, num_inputs: int) -> Iterator[Any]:
+    if isinstance(data, list | tuple):
+        of_inputs = num_inputs > 1 and not any(isinstance(p, tuple | Mapping) for p in data)
+        whole = of_inputs or not any(_is_batch(part) for part in data[:1])
+    else:
+        whole = hasattr(data, "shape") or isinstance(data, Mapping)
+    if whole:
+        yield data
+        return
+    if isinstance(data, tuple):
+        raise ValueError("`data` is a tuple of arrays. Pass the inputs alone, without targets.")
+    if isinstance(data, keras.utils.PyDataset):
+        data = map(data.__getitem__, range(data.num_batches or steps or 0))
+    if isinstance(data, str | bytes) or not hasattr(data, "__iter__"):
+        raise TypeError(
+            "`data` must be an array, a DataFrame or an iterable of batches. "
+            f"Received: {type(data).__name__}."
+        )
+    for batch in itertools.islice(data, steps):
+        # As in `fit`, a tuple is (inputs, targets, ...). PyTorch's loaders make it a list.
+        paired = isinstance(batch, list | tuple) and (num_inputs == 1 or isinstance(batch, tuple))
+        nested = isinstance(batch, list) and isinstance(batch[0], list | tuple | Mapping)
+        yield batch[0] if paired or nested else batch
+
+
+def _is_batch(item: Any) -> bool:
+    if isinstance(item, tuple) and item:
+        item = item[0]
+    return isinstance(item, Mapping) or len(getattr(item, "shape", ())) >= 2
+
+
+def _to_array(part: Any) -> np.ndarray:
+    if isinstance(part, pd.DataFrame):
+        for name, column in part.items():
+            try:
+                column = column.astype("Float64")
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"Column {name!r} of `data` has dtype {column.dtype}, not numbers. Encode it "
+                    "first, or use MonoKANRegressor or MonoKANClassifier on the raw table."
+                ) from None
+            if np.isinf(column.to_numpy(float, na_value=np.nan)).any():
+                raise ValueError(f"Column {name!r} of `data` holds an infinity. Remove it.")
+        return part.astype("Float64").to_numpy(float, na_value=np.nan)
+    array = np.asarray(keras.ops.convert_to_numpy(part) if keras.ops.is_tensor(part) else part)
+    if array.dtype.kind == "f" and np.isinf(array).any():
+        column = np.argwhere(np.isinf(array))[0][-1] if array.ndim > 1 else 0
+        raise ValueError(f"Column {column} of `data` holds an infinity. Remove it.")
+    return array
+
+
+class _Reservoir:
+    """Keeps the rows that drew the lowest random tickets, and those with extreme values."""
+
+    def __init__(self) -> None:
+        self.parts: list[list[np.ndarray]] = []
+        self.tickets: list[np.ndarray] = []
+        self.held = 0
+        self.generator = np.random.default_rng(0)
+
+    def add(self, parts: list[np.ndarray]) -> None:
+        if self.parts and [p.shape[1:] for p in parts] != [p.shape[1:] for p in self.parts[0]]:
+            raise ValueError(
+                f"The batches of `data` differ in shape: {[p.shape for p in self.parts[0]]}, "
+                f"then {[p.shape for p in parts]}. Pad them to one shape."
+            )
+        self.parts.append(parts)
+        self.tickets.append(self.generator.random(len(parts[0])))
+        self.held += len(parts[0])
+        if self.held > 2 * self._capacity():
+            self._shrink()
+
+    def result(self) -> list[np.ndarray]:
+        self._shrink()
+        return self.parts[0]
+
+    def _capacity(self) -> int:
+        width = sum(int(np.prod(part.shape[1:])) for part in self.parts[0])
+        return int(np.clip(MAX_VALUES // max(width, 1), MIN_ROWS, MAX_ROWS))
+
+    def _shrink(self) -> None:
+        parts = [np.concatenate(chunks) for chunks in zip(*self.parts, strict=True)]
+        tickets = np.concatenate(self.tickets)
+        keep = np.zeros(len(tickets), bool)
+        keep[np.argsort(tickets)[: self._capacity()]] = True
+        for part in parts:
+            if part.dtype.kind in "fiub" and not keep.all():
+                columns = part.reshape(len(part), -1, part.shape[-1] if part.ndim > 1 else 1)
+                for reduce in (np.fmin.reduce, np.fmax.reduce):
+                    per_row = reduce(columns, axis=1)
+                    keep[(per_row == reduce(per_row, axis=0)).argmax(axis=0)] = True
+        self.parts, self.tickets = [[part[keep] for part in parts]], [tickets[keep]]
+        self.held = min(int(keep.sum()), self._capacity())

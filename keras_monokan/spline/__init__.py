@@ -1,0 +1,1 @@
+"""Pure functions on cubic Hermite splines. Nothing here knows of layers or models."""

@@ -1,0 +1,87 @@
+"""A layer's curves as float64 NumPy arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from keras import ops
+
+from keras_monokan import activations
+from keras_monokan.spline.grid import Curves, Grid, rises
+
+
+@dataclass(frozen=True)
+class Edges:
+    """The curves that a `MonoKANDense` really uses, with w_spline folded in.
+
+    The edge from input `i` to unit `j` is the cubic Hermite spline through
+    `(knots[i], values[i, :, j], slopes[i, :, j])`, straight beyond the knots, plus
+    `base_weight[i, j] * base_activation((x - base_center[i]) / base_scale[i])`.
+
+    Attributes:
+        knots: (inputs, K).
+        values: (inputs, K, units).
+        slopes: (inputs, K, units).
+        mid_slopes: (inputs, K - 1, units). `3 * secant - left slope - right slope` on each
+            interval, free of the rounding in `values`.
+        bias: (units,).
+        base_weight: (inputs, units). Zero without a base term.
+        base_center: (inputs,).
+        base_scale: (inputs,), positive.
+        base_activation: The Keras function, or None.
+    """
+
+    knots: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+    mid_slopes: np.ndarray
+    bias: np.ndarray
+    base_weight: np.ndarray
+    base_center: np.ndarray
+    base_scale: np.ndarray
+    base_activation: Callable[[Any], Any] | None
+
+    def __call__(self, x: Any) -> np.ndarray:
+        """Every edge at every row: (rows, inputs) to (rows, inputs, units)."""
+        x = np.asarray(x, dtype=float)
+        return np.stack([self.curves(i, x[:, i]) for i in range(len(self.knots))], axis=1)
+
+    def curves(self, index: int, x: Any) -> np.ndarray:
+        """The edges from one input: (points,) to (points, units)."""
+        x = np.asarray(x, dtype=float)
+        knots, values, slopes = self.knots[index], self.values[index], self.slopes[index]
+        inside = np.clip(x, knots[0], knots[-1])
+        k = np.clip(np.searchsorted(knots, inside, side="right") - 1, 0, len(knots) - 2)
+        width = (knots[k + 1] - knots[k])[:, None]
+        t = (inside - knots[k])[:, None] / width
+        total = values[k] + (values[k + 1] - values[k]) * (t * t * (3 - 2 * t))
+        total += slopes[k] * (width * t * (1 - t) ** 2) - slopes[k + 1] * (width * t * t * (1 - t))
+        beyond = (x - inside)[:, None]
+        total += np.minimum(beyond, 0) * slopes[0] + np.maximum(beyond, 0) * slopes[-1]
+        if self.base_activation is not None:
+            scaled = (x - self.base_center[index]) / self.base_scale[index]
+            known = activations.identify(self.base_activation)
+            base = known(scaled) if known else to_numpy(self.base_activation(ops.array(scaled)))
+            total += base[:, None] * self.base_weight[index]
+        return total
+
+
+def to_numpy(tensor: Any) -> np.ndarray:
+    """A tensor or variable of any backend, as float64."""
+    return np.asarray(ops.convert_to_numpy(tensor)).astype(float)
+
+
+def knot_values(curves: Curves, grid: Grid) -> np.ndarray:
+    """The splines' values at the knots, (K, inputs, units).
+
+    Each rise is rounded away from zero. A larger secant keeps a piece monotone, so the values
+    pass an exact test even where a rise is far smaller than the value it is added to.
+    """
+    rise = rises(curves, grid) * (1 + 16 * np.finfo(float).eps)
+    values = [curves.level - np.cumsum(rise, axis=0).sum(axis=0) / (len(rise) + 1)]
+    for step in rise:
+        after = values[-1] + step
+        short = abs(after - values[-1]) < abs(step)
+        values.append(np.where(short, np.nextafter(after, np.copysign(np.inf, step)), after))
+    return np.stack(values)

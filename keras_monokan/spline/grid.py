@@ -1,0 +1,72 @@
+"""Knots, curves and constants: what both ways of storing a kernel have in common.
+
+Functions that take `xp` run on `keras.ops` inside a model, and on NumPy for `edges()`.
+"""
+
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+from keras import ops
+
+Tensor = Any
+
+MIN_WIDTH = 1e-30
+
+
+class Grid(NamedTuple):
+    """Knots and the widths around them, knot axis first."""
+
+    knots: Tensor  # (K, inputs, 1), ascending
+    widths: Tensor  # (K - 1, inputs, 1)
+    spans: Tensor  # (K, inputs, 1): the mean width of the intervals beside each knot
+
+
+class Curves(NamedTuple):
+    """Every edge of a layer, with w_spline folded in."""
+
+    slopes: Tensor  # (K, inputs, units)
+    mid_slopes: Tensor  # (K - 1, inputs, units)
+    level: Tensor  # (inputs, units)
+    base: Tensor  # (inputs, units)
+
+
+def make_grid(knots: Tensor, xp: Any = ops) -> Grid:
+    """The grid of (inputs, K) stored knots. Sorting makes any stored values usable."""
+    knots = xp.transpose(xp.sort(knots, axis=-1))[:, :, None]
+    widths = xp.maximum(knots[1:] - knots[:-1], MIN_WIDTH)
+    padded = xp.concatenate([widths[:1], widths, widths[-1:]], axis=0)
+    return Grid(knots, widths, 0.5 * (padded[1:] + padded[:-1]))
+
+
+def rises(curves: Curves, grid: Grid) -> Tensor:
+    """`y_{k+1} - y_k` on each interval: the integral of the derivative."""
+    return (curves.slopes[:-1] + curves.mid_slopes + curves.slopes[1:]) * (grid.widths / 3)
+
+
+def straight_through(raw: Tensor, projected: Tensor) -> Tensor:
+    """Exactly the value of `projected`, with the gradient of `raw`."""
+    return ops.stop_gradient(projected) + (raw - ops.stop_gradient(raw))
+
+
+class Constant:
+    """An array that is fixed when a layer's rules are set, ready for use inside a step."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = np.asarray(array, dtype=float)
+        self._held: Any = self.array
+        # TensorFlow and JAX bake an array into the trace. PyTorch would copy it to the device at
+        # every step, and `torch.compile` would split the graph there.
+        if keras.backend.backend() == "torch":
+            self._held = ops.convert_to_tensor(self.array, _widest_dtype())
+            if self._held.is_meta:
+                with keras.device("cpu"):
+                    self._held = ops.convert_to_tensor(self.array, _widest_dtype())
+
+    def like(self, tensor: Tensor, xp: Any = ops) -> Tensor:
+        """The constant in the dtype, and on the device, of `tensor`."""
+        return self.array if xp is np else ops.convert_to_tensor(self._held, dtype=tensor.dtype)
+
+
+def _widest_dtype() -> str:
+    return "float32" if keras.config.x64_mode() == "off" else "float64"

@@ -1,0 +1,175 @@
+"""The packed kernel: what its rows mean, and which values they may take.
+
+A spline's derivative is a quadratic on each interval. Its Bernstein coefficients are the
+slopes `m_k` and `m_{k+1}` at the two knots and, between them, the *mid slope*
+`c_k = 3 d_k - m_k - m_{k+1}`, where `d_k` is the secant. The derivative stays between the
+least and the greatest of these 2K - 1 *control slopes*. So the spline
+
+- increases if they are non-negative. Then `m_k + m_{k+1} <= 3 d_k`, a triangle inside the
+  Fritsch-Carlson disc of the paper's Theorem 3;
+- keeps a slope limit if they keep it;
+- is convex exactly when they never fall from left to right.
+
+The kernel stores control slopes, so every rule is a box and the projection is a clip.
+With K knots it has shape (2K + 2, inputs, units):
+
+    rows 0 .. K-1     slopes at the knots, each times the mean width of its intervals
+    rows K .. 2K-2    mid slopes, each times its interval's width
+    row 2K-1          level: the mean of the spline's values at the knots
+    row 2K            w_base
+    row 2K+1          w_spline - 1
+
+The widths put all rows in the output's units, whatever the input's are. A convex or concave
+edge stores one control slope, its *anchor*, and for the others the step from their neighbour
+on the anchor's side.
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from keras import ops
+
+from keras_monokan.directions import is_limit
+from keras_monokan.spline.grid import Constant, Curves, Grid, Tensor, straight_through
+from keras_monokan.spline.rules import EdgeRules
+
+LEVEL, BASE, GAIN = -3, -2, -1
+# At w_spline = 0 a flat edge gets no gradient in any weight, and could never recover.
+MIN_SPLINE_WEIGHT = 0.1
+# Slope limits are kept with this much to spare, which leaves the proof room to round outwards.
+LIMIT_MARGIN = 1e-6
+
+
+def count_knots(kernel_shape: Any) -> int:
+    if len(kernel_shape) != 3 or kernel_shape[0] < 6 or kernel_shape[0] % 2:
+        raise ValueError(
+            "Expected a MonoKANDense kernel, of shape (2 * num_knots + 2, inputs, units). "
+            f"Received shape {tuple(kernel_shape)}."
+        )
+    return int(kernel_shape[0]) // 2 - 1
+
+
+def inner_limits(rules: EdgeRules) -> tuple[np.ndarray, np.ndarray]:
+    """The slope range of each edge, drawn in by the margin."""
+    room = (rules.high - rules.low) / 4
+    low, high = (
+        np.minimum(LIMIT_MARGIN * np.where(is_limit(side), abs(side), 0), room)
+        for side in (rules.low, rules.high)
+    )
+    return rules.low + low, rules.high - high
+
+
+def _places(num_knots: int) -> np.ndarray:
+    """Where each control row stands from left to right: knots even, mid slopes odd."""
+    places = np.concatenate([np.arange(num_knots) * 2, np.arange(num_knots - 1) * 2 + 1])
+    return places[:, None, None]
+
+
+def _side_of_anchor(rules: EdgeRules, num_knots: int) -> np.ndarray:
+    """For each control row, -1 left of the edge's anchor, 0 at it and 1 right of it.
+
+    The anchor is the flattest end of a monotone edge, so that its sign fixes all the others.
+    In an edge that is not bent, every row is its own anchor.
+    """
+    lean = rules.direction * (rules.convex.astype(int) - rules.concave)
+    return np.sign(_places(num_knots) - (1 - lean) * (num_knots - 1)) * rules.bent
+
+
+def sign_box(rules: EdgeRules, num_knots: int) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds on each kernel entry that need no knots: all rules but the slope limits."""
+    shape = (2 * num_knots + 2, *rules.low.shape)
+    rise, fall = np.ones(shape, bool), np.ones(shape, bool)
+    side = _side_of_anchor(rules, num_knots)
+    rise[:LEVEL] = np.select([side > 0, side < 0], [~rules.concave, ~rules.convex], rules.high > 0)
+    fall[:LEVEL] = np.select([side > 0, side < 0], [~rules.convex, ~rules.concave], rules.low < 0)
+    # The base term has no fixed curvature, and can only add slope towards an open side.
+    rise[BASE] = np.isinf(rules.high) & ~rules.bent
+    fall[BASE] = np.isinf(rules.low) & ~rules.bent
+    rise[GAIN] = fall[GAIN] = ~rules.limited
+    low = np.where(fall & ~rules.pruned, -np.inf, 0.0)
+    high = np.where(rise & ~rules.pruned, np.inf, 0.0)
+    low[GAIN] = np.where(rules.free, -np.inf, np.maximum(low[GAIN], MIN_SPLINE_WEIGHT - 1))
+    return low, high
+
+
+class SlopeStorage:
+    """Projects, reads and writes kernels of this layout, for one set of rules."""
+
+    def __init__(self, rules: EdgeRules, num_knots: int) -> None:
+        self.rules, self.num_knots = rules, num_knots
+        self.active = not rules.free.all()
+        self.needs_knots, self._bent = bool(rules.limited.any()), bool(rules.bent.any())
+        self._box = [Constant(end) for end in sign_box(rules, num_knots)]
+        self._side = side = _side_of_anchor(rules, num_knots)
+        if self.needs_knots:
+            low, high = inner_limits(rules)
+            self._limits = [Constant(low), Constant(high)]
+            self._anchor_limits = [
+                Constant(np.where(side == 0, low, -np.inf)),
+                Constant(np.where(side == 0, high, np.inf)),
+            ]
+        if self._bent:
+            self._reaches = [Constant(rules.bent & (sign * side >= 0)) for sign in (1, -1)]
+            order = np.argsort(_places(num_knots).ravel()).tolist()
+            self._chain = [
+                (previous, row, Constant(side[row] == sign))
+                for sign, walk in ((1, order), (-1, order[::-1]))
+                for previous, row in pairwise(walk)
+                if (side[row] == sign).any()
+            ]
+
+    def project(self, kernel: Tensor, grid: Any, xp: Any = ops) -> Tensor:
+        """The nearest kernel that keeps the rules. `grid` matters only if `needs_knots`."""
+        if self.active:
+            kernel = xp.clip(kernel, *(end.like(kernel, xp) for end in self._box))
+        if not self.needs_knots:
+            return kernel
+        units = self._row_units(grid, xp)
+        ends = (end.like(kernel, xp) * units for end in self._anchor_limits)
+        return xp.concatenate([xp.clip(kernel[:LEVEL], *ends), kernel[LEVEL:]], axis=0)
+
+    def unpack(self, kernel: Tensor, grid: Grid, xp: Any = ops) -> Curves:
+        """The curves that a projected kernel stands for."""
+        gain = 1 + kernel[GAIN]
+        controls = kernel[:LEVEL] / self._row_units(grid, xp)
+        if self._bent:
+            # One addition at a time keeps the results in order. A parallel cumsum does not.
+            rows = [controls[row] for row in range(controls.shape[0])]
+            for previous, row, follows in self._chain:
+                rows[row] = rows[row] + follows.like(kernel, xp) * rows[previous]
+            controls = xp.stack(rows, axis=0)
+        if self.needs_knots:
+            controls = self._keep_limits(controls, xp)
+        slopes, mid_slopes = controls[: self.num_knots], controls[self.num_knots :]
+        return Curves(slopes * gain, mid_slopes * gain, kernel[LEVEL] * gain, kernel[BASE])
+
+    def pack(self, curves: Curves, grid: Grid) -> np.ndarray:
+        """The kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""
+        controls = np.concatenate([curves.slopes, curves.mid_slopes])
+        places = _places(self.num_knots).ravel()
+        ordered = controls[np.argsort(places)]
+        neighbours = [ordered[places - 1], ordered[(places + 1) % len(places)]]
+        controls = controls - np.select([self._side > 0, self._side < 0], neighbours)
+        rest = np.stack([curves.level, curves.base, np.zeros_like(curves.base)])
+        return np.concatenate([controls * self._row_units(grid, np), rest])
+
+    def _row_units(self, grid: Grid, xp: Any) -> Tensor:
+        """The length that each control row is multiplied by in storage.
+
+        A step of a bent edge tilts everything beyond it, so its length is how far that reaches.
+        """
+        local = xp.concatenate([grid.spans, grid.widths], axis=0)
+        if not self._bent:
+            return local
+        at = xp.concatenate([grid.knots, grid.knots[:-1] + grid.widths / 2], axis=0)
+        right, left = (mask.like(at, xp) for mask in self._reaches)
+        return local + (right * (grid.knots[-1:] - at) + left * (at - grid.knots[:1])) / 2
+
+    def _keep_limits(self, controls: Tensor, xp: Any) -> Tensor:
+        """Clip control slopes. One that is past its limit by rounding alone keeps its gradient."""
+        clipped = xp.clip(controls, *(end.like(controls, xp) for end in self._limits))
+        if xp is np:
+            return clipped
+        near = ops.abs(controls - clipped) <= 1e-5 * ops.abs(clipped)
+        return straight_through(controls * ops.cast(near, controls.dtype), clipped)

@@ -1,0 +1,43 @@
+"""Places knots from a column of data."""
+
+import numpy as np
+
+HIDDEN_MIN_WIDTH = 1.0
+
+
+def quantile_knots(column: np.ndarray, num_knots: int) -> np.ndarray:
+    """Knots at evenly spaced quantiles, from the least value to the greatest.
+
+    A repeated value counts for one interval at most, so a column that is mostly zeros spends
+    its other knots on the rest.
+    """
+    values, counts = np.unique(column, return_counts=True)
+    if len(values) == 1:
+        return values[0] + np.linspace(-1, 1, num_knots) * max(abs(values[0]), 1.0)
+    mass = counts.astype(float)
+    for _ in range(32):
+        mass = np.minimum(mass, max(mass.sum() / (num_knots - 1), mass.min()))
+    rank = np.cumsum(mass) - mass / 2
+    return np.interp(np.linspace(rank[0], rank[-1], num_knots), rank, values)
+
+
+def hidden_knots(column: np.ndarray, num_knots: int) -> np.ndarray:
+    """Even knots over a hidden unit's range. Training moves its values, so quantiles would age."""
+    low, high = column.min(), column.max()
+    return (low + high + np.linspace(-1, 1, num_knots) * max(high - low, HIDDEN_MIN_WIDTH)) / 2
+
+
+def separate(knots: np.ndarray, dtype: str) -> np.ndarray:
+    """Round (inputs, K) ascending knots to `dtype`, and push apart those that rounding merges."""
+    rounded = knots.astype(dtype)
+    for k in range(1, rounded.shape[1]):
+        before = rounded[:, k - 1]
+        gap = np.maximum(np.spacing(abs(before)), 1e-20).astype(dtype)
+        rounded[:, k] = np.maximum(rounded[:, k], before + gap)
+    return rounded
+
+
+def base_scaling(knots: np.ndarray) -> np.ndarray:
+    """(2, inputs): a centre and a spread that put the middle half of the knots in about ±1."""
+    lower, centre, upper = np.quantile(knots.astype(float), [0.25, 0.5, 0.75], axis=1)
+    return np.stack([centre, (upper - lower) / 2])

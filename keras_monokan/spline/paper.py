@@ -1,0 +1,70 @@
+"""The paper's own storage and projection (applyCons).
+
+The kernel has the shape that `kernel.py` describes, but rows 0 .. K-1 hold the slopes as they
+are and rows K .. 2K-1 the values at the knots.
+"""
+
+from typing import Any
+
+import numpy as np
+from keras import ops
+
+from keras_monokan.spline.grid import Constant, Curves, Grid, Tensor, rises
+from keras_monokan.spline.kernel import BASE, GAIN
+from keras_monokan.spline.rules import EdgeRules
+
+# The disc touches the border of the monotone region, so rounding needs a margin there.
+DISC_MARGIN = 4e-6
+
+
+class PaperStorage:
+    """Projects, reads and writes kernels of this layout, for one set of rules."""
+
+    def __init__(self, rules: EdgeRules, num_knots: int) -> None:
+        if (rules.limited | rules.bent).any():
+            raise ValueError(
+                'The "paper" projection keeps directions only, not `convexity` or `slope_range`. '
+                'Use projection="clamp".'
+            )
+        self.rules, self.num_knots = rules, num_knots
+        self.active = self.needs_knots = not rules.free.all()
+        self._sign = Constant(np.where(rules.direction < 0, -1, 1))
+        self._free, self._live = Constant(rules.free), Constant(~rules.pruned)
+
+    def project(self, kernel: Tensor, grid: Any, xp: Any = ops) -> Tensor:
+        """Restore Theorem 3 from left to right, on all edges at once."""
+        if not self.active:
+            return kernel
+        num_knots, sign = self.num_knots, self._sign.like(kernel, xp)
+        slopes = [xp.maximum(kernel[k] * sign, 0.0) for k in range(num_knots)]
+        values = [kernel[num_knots + k] * sign for k in range(num_knots)]
+        for k in range(num_knots - 1):
+            values[k + 1] = xp.maximum(values[k + 1], values[k])
+            rim = 3 * (values[k + 1] - values[k]) / grid.widths[k]
+            largest = xp.maximum(xp.maximum(slopes[k], slopes[k + 1]), 1e-30)  # no square overflows
+            radius = largest * xp.sqrt((slopes[k] / largest) ** 2 + (slopes[k + 1] / largest) ** 2)
+            # Pairs land a little inside the line that triggers, so a second pass changes nothing.
+            outside = radius > rim * (1 - DISC_MARGIN / 2)
+            shrunk = rim * (1 - DISC_MARGIN) / xp.where(outside, radius, xp.ones_like(radius))
+            for end in (k, k + 1):
+                slopes[end] = xp.where(outside, slopes[end] * shrunk, slopes[end])
+        rows = [row * sign for row in (*slopes, *values, xp.maximum(kernel[BASE] * sign, 0.0))]
+        projected = xp.stack([*rows, xp.maximum(kernel[GAIN], -1.0)], axis=0)
+        kept = xp.where(self._free.like(kernel, xp) > 0, kernel, projected)
+        return kept * self._live.like(kernel, xp)
+
+    def unpack(self, kernel: Tensor, grid: Grid, xp: Any = ops) -> Curves:
+        """The curves that a projected kernel stands for."""
+        num_knots = self.num_knots
+        slopes, values, gain = kernel[:num_knots], kernel[num_knots:BASE], 1 + kernel[GAIN]
+        mid_slopes = 3 * (values[1:] - values[:-1]) / grid.widths - slopes[1:] - slopes[:-1]
+        return Curves(
+            slopes * gain, mid_slopes * gain, xp.mean(values, axis=0) * gain, kernel[BASE]
+        )
+
+    def pack(self, curves: Curves, grid: Grid) -> np.ndarray:
+        """The kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""
+        zero = np.zeros_like(curves.level)[None]
+        values = np.cumsum(np.concatenate([zero, rises(curves, grid)]), axis=0)
+        values += curves.level - values.mean(axis=0)
+        return np.concatenate([curves.slopes, values, curves.base[None], zero])

@@ -1,0 +1,43 @@
+"""Exact ranges and curvature of cubic Hermite splines, read from `Edges` alone."""
+
+import numpy as np
+
+from keras_monokan.spline.edges import Edges
+
+EPS = np.finfo(float).eps
+
+
+def slope_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest derivative of each spline on the real line, (inputs, units).
+
+    They are exact but for a few float64 roundings, which go outwards. The tails add nothing,
+    since they keep the end slopes.
+    """
+    left, mid, right = edges.slopes[:, :-1], edges.mid_slopes, edges.slopes[:, 1:]
+    return _least(left, mid, right).min(axis=1), -_least(-left, -mid, -right).min(axis=1)
+
+
+def _least(left: np.ndarray, mid: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The minimum on [0, 1] of the quadratic with these Bernstein coefficients."""
+    ends = np.minimum(left, right)
+    with np.errstate(all="ignore"):
+        error = 8 * EPS * (abs(left * right) + mid * mid) + np.finfo(float).tiny
+        vertex = (left * right - mid * mid - error) / ((left - mid) + (right - mid))
+    return np.where(mid < ends, np.clip(np.nan_to_num(vertex, nan=-np.inf), mid, ends), ends)
+
+
+def curvature(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
+    """Which splines are convex, and which concave, (inputs, units). A line is both."""
+    left, mid, right = edges.slopes[:, :-1], edges.mid_slopes, edges.slopes[:, 1:]
+    convex, concave = (left <= mid) & (mid <= right), (left >= mid) & (mid >= right)
+    return convex.all(axis=1), concave.all(axis=1)
+
+
+def knot_span_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds on each spline between its first and last knot, from its Bézier points."""
+    third = np.diff(edges.knots, axis=1)[:, :, None] / 3
+    after = edges.values[:, :-1] + third * edges.slopes[:, :-1]
+    before = edges.values[:, 1:] - third * edges.slopes[:, 1:]
+    points = np.concatenate([edges.values, after, before], axis=1)
+    error = 64 * EPS * points.shape[1] * abs(points).max(axis=1)
+    return points.min(axis=1) - error, points.max(axis=1) + error

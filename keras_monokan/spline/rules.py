@@ -1,0 +1,95 @@
+"""What each edge of a layer is allowed to do."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from keras_monokan.directions import Shapes, is_limit
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeRules:
+    """Arrays of shape (inputs, units), or (inputs, 1) where all units share a rule.
+
+    An edge keeps its slope within `[low, high]`: `[0, inf]` is increasing and `[0, 0]` is
+    pruned. An edge that is both `convex` and `concave` is a straight line.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    convex: np.ndarray
+    concave: np.ndarray
+
+    @classmethod
+    def of(cls, low: Any, high: Any, convex: Any = False, concave: Any = False) -> "EdgeRules":
+        parts = np.broadcast_arrays(
+            np.asarray(low, float),
+            np.asarray(high, float),
+            np.asarray(convex, bool),
+            np.asarray(concave, bool),
+        )
+        shared = all((part == part[:, :1]).all() for part in parts)
+        return cls(*((part[:, :1] if shared else part).copy() for part in parts))
+
+    @classmethod
+    def from_signs(cls, signs: np.ndarray) -> "EdgeRules":
+        return cls.of(np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf))
+
+    @classmethod
+    def from_shapes(cls, shapes: Shapes) -> "EdgeRules":
+        curvature = shapes.curvature[:, None]
+        return cls.of(shapes.low[:, None], shapes.high[:, None], curvature > 0, curvature < 0)
+
+    def __and__(self, other: "EdgeRules") -> "EdgeRules":
+        return EdgeRules.of(
+            np.maximum(self.low, other.low),
+            np.minimum(self.high, other.high),
+            self.convex | other.convex,
+            self.concave | other.concave,
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, EdgeRules) and all(
+            np.array_equal(getattr(self, part.name), getattr(other, part.name))
+            for part in fields(self)
+        )
+
+    @property
+    def direction(self) -> np.ndarray:
+        """1, -1, or 0 for an edge that is free or pruned."""
+        return (self.low >= 0).astype(int) - (self.high <= 0)
+
+    @property
+    def pruned(self) -> np.ndarray:
+        return (self.low == 0) & (self.high == 0)
+
+    @property
+    def limited(self) -> np.ndarray:
+        return is_limit(self.low) | is_limit(self.high)
+
+    @property
+    def bent(self) -> np.ndarray:
+        return self.convex | self.concave
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.isinf(self.low) & np.isinf(self.high) & ~self.bent
+
+    def to_config(self) -> dict[str, Any]:
+        return {
+            "low": np.where(np.isinf(self.low), np.array(None), self.low).tolist(),
+            "high": np.where(np.isinf(self.high), np.array(None), self.high).tolist(),
+            "convex": self.convex.tolist(),
+            "concave": self.concave.tolist(),
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "EdgeRules":
+        low, high = np.array(config["low"], float), np.array(config["high"], float)
+        return cls.of(
+            np.where(np.isnan(low), -np.inf, low),
+            np.where(np.isnan(high), np.inf, high),
+            config["convex"],
+            config["concave"],
+        )
