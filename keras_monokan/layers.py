@@ -7,7 +7,6 @@ from typing import Any
 import keras
 import ml_dtypes
 import numpy as np
-from keras import ops
 
 from keras_monokan.compiled import retrace_models_using
 from keras_monokan.constraints import (
@@ -32,9 +31,10 @@ from keras_monokan.regularizers import CurvePenalty
 from keras_monokan.sampling import sample_rows
 from keras_monokan.spline import knots as placement
 from keras_monokan.spline.edges import Edges, knot_values, to_numpy
-from keras_monokan.spline.evaluate import evaluate
+from keras_monokan.spline.evaluate import Tables, evaluate, tabulate
 from keras_monokan.spline.grid import MIN_WIDTH, Curves, Grid, Tensor, make_grid, straight_through
 from keras_monokan.spline.kernel import SlopeStorage
+from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.rules import EdgeRules
 
 # In training, a clipped output passes on this share of its gradient, so that it can come back.
@@ -191,21 +191,29 @@ class MonoKANDense(keras.layers.Layer):
         return _fixed(kernel)
 
     def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
-        dtype = self._knot_dtype
-        x = ops.transpose(ops.reshape(ops.cast(inputs, dtype), (-1, self.kernel.shape[1])))
+        return self._forward(inputs, *self._tables(), training=bool(training))
+
+    def _tables(self) -> tuple[Tables, Tensor]:
+        """The half of `call` that needs no input: the splines' tables, and the base weights."""
         grid = make_grid(ops.convert_to_tensor(self.knots))
-        kernel = ops.cast(ops.convert_to_tensor(self.kernel), dtype)
+        kernel = ops.cast(ops.convert_to_tensor(self.kernel), self._knot_dtype)
         if self._storage.active:
             # Projecting here too makes the guarantee independent of who wrote the weights.
             projected = self._storage.project(ops.stop_gradient(kernel), grid)
             kernel = straight_through(kernel, projected)
         curves = self._storage.unpack(kernel, grid)
-        total = evaluate(x, grid, curves, self.compute_dtype, bool(training))  # (units, rows)
+        return tabulate(grid, curves, self.compute_dtype), curves.base
+
+    def _forward(self, inputs: Tensor, tables: Tables, weights: Tensor, training: bool) -> Tensor:
+        dtype = self._knot_dtype
+        x = ops.cast(ops.convert_to_tensor(inputs), dtype)
+        x = ops.transpose(ops.reshape(x, (-1, self.kernel.shape[1])))
+        total = evaluate(x, tables, training)  # (units, rows)
         if self.base_activation is not None:
             scaling = ops.convert_to_tensor(self.base_scaling)[:, :, None]
             center, scale = scaling[0], scaling[1]
             base = self.base_activation((x - center) / ops.maximum(ops.abs(scale), MIN_WIDTH))
-            total = total + ops.transpose(curves.base) @ ops.cast(base, dtype)
+            total = total + ops.transpose(weights) @ ops.cast(base, dtype)
         outputs = ops.transpose(total)
         if self.bias is not None:
             outputs = outputs + ops.cast(ops.convert_to_tensor(self.bias), dtype)

@@ -42,8 +42,9 @@ def keras_model(model: Any) -> keras.Model:
     found = model if isinstance(model, keras.Model) else getattr(model, "model_", None)
     if not isinstance(found, keras.Model):
         raise TypeError(
-            f"`model` must be a Keras model or a fitted estimator. Received: {type(model).__name__}."
-            " Fit an estimator first, and put a lone layer into keras.Sequential."
+            "`model` must be a Keras model or a fitted estimator. "
+            f"Received: {type(model).__name__}. "
+            "Fit an estimator first, and put a lone layer into keras.Sequential."
         )
     return found
 

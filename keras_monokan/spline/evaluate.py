@@ -5,56 +5,74 @@ at knot k and 0 at its neighbours, the cubic Hermite spline is
 
     S(x) = y_1 + sum_k (y_{k+1} - y_k) t_k^2 (3 - 2 t_k) + sum_k m_k (x - x_k) hat_k^2
 
-The first and last tents stay at 1 beyond the knots, which gives the straight tails. Each column
-is flat wherever a clip has its corner, so gradients are right on the knots too, whatever
-a backend takes for the gradient of `clip` there. The batch is the last axis throughout.
+The first sum runs over *steps* and the second over *bumps*. The first and last tents stay at 1
+beyond the knots, which gives the straight tails. Each column is flat wherever a clip has its
+corner, so gradients are right on the knots too, whatever a backend takes for the gradient of
+`clip` there. The batch is the last axis throughout.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
-from keras import ops
 
+from keras_monokan.spline import torch_paths
 from keras_monokan.spline.grid import Curves, Grid, Tensor, rises
+from keras_monokan.spline.light_ops import ops
 
 
-def evaluate(x: Tensor, grid: Grid, curves: Curves, dtype: str, training: bool) -> Tensor:
+class Tables(NamedTuple):
+    """All that evaluation needs of the weights. An export stores them as constants."""
+
+    steps: Tensor  # (K * inputs, units). The last knot starts no interval, and has zeros.
+    bumps: Tensor  # (K * inputs, units)
+    knots: Tensor  # (K, inputs, 1)
+    right: Tensor  # (K, inputs, 1): one over the width to the right of each knot, or zero
+    left: Tensor  # (K, inputs, 1)
+    per_span: Tensor  # (K, inputs, 1). Bumps are in spans, so that raw inputs fit into float16.
+    offset: Tensor  # (units,): the sum of all y_1
+
+
+def tabulate(grid: Grid, curves: Curves, dtype: str) -> Tables:
+    """The tables of these curves, for matrix products in `dtype`."""
+    num_knots, _, units = curves.slopes.shape
+    inverse, zero = 1 / grid.widths, ops.zeros_like(grid.widths[:1])
+    rise = rises(curves, grid)
+    steps = ops.concatenate([rise, ops.zeros_like(curves.slopes[:1])], axis=0)
+    above = ops.arange(num_knots - 1, -1, -1, dtype=keras.backend.standardize_dtype(rise.dtype))
+    raised = ops.sum(steps, axis=1) * above[:, None]  # a step lifts every knot after it
+    return Tables(
+        steps=ops.cast(ops.reshape(steps, (-1, units)), dtype),
+        bumps=ops.cast(ops.reshape(curves.slopes * grid.spans, (-1, units)), dtype),
+        knots=grid.knots,
+        right=ops.concatenate([inverse, zero], axis=0),
+        left=ops.concatenate([zero, inverse], axis=0),
+        per_span=1 / grid.spans,
+        offset=ops.sum(curves.level, axis=0) - ops.sum(raised, axis=0) / num_knots,
+    )
+
+
+def evaluate(x: Tensor, tables: Tables, training: bool) -> Tensor:
     """Sum the splines into each unit.
 
     Args:
         x: (inputs, batch), in the dtype of the knots.
-        grid: The knots.
-        curves: The edges.
-        dtype: The dtype of the matrix products.
+        tables: The curves.
         training: Whether to use the hand-written gradient. It is faster and smaller under XLA,
             but has no forward mode.
 
     Returns:
         (units, batch), in the dtype of the knots.
     """
-    num_knots = grid.knots.shape[0]
-    inverse, zero = 1 / grid.widths, ops.zeros_like(grid.widths[:1])
-    # Bumps are measured in spans, so that large raw inputs fit into float16.
-    geometry = (
-        grid.knots,
-        ops.concatenate([inverse, zero], axis=0),
-        ops.concatenate([zero, inverse], axis=0),
-        1 / grid.spans,
-    )
-    rise = rises(curves, grid)
-    steps = ops.concatenate([rise, ops.zeros_like(rise[:1])], axis=0)
-    weights = [_as_matrix(part, dtype) for part in (steps, curves.slopes * grid.spans)]
-    by_hand = training and keras.backend.backend() != "torch"
-    total = (_contract_by_hand if by_hand else _contract)(x, *weights, *geometry)
-    share_above = ops.arange(num_knots - 1, 0, -1, dtype=x.dtype)[:, None, None] / num_knots
-    first_values = curves.level - ops.sum(rise * share_above, axis=0)
-    return ops.cast(total, x.dtype) + ops.sum(first_values, axis=0)[:, None]
-
-
-def _as_matrix(coefficients: Tensor, dtype: str) -> Tensor:
-    """(K, inputs, units) to (units, K * inputs)."""
-    return ops.cast(ops.transpose(ops.reshape(coefficients, (-1, coefficients.shape[-1]))), dtype)
+    weights = ops.transpose(tables.steps), ops.transpose(tables.bumps)
+    geometry = tables.knots, tables.right, tables.left, tables.per_span
+    if keras.backend.backend() != "torch":
+        total = (_contract_by_hand if training else _contract)(x, *weights, *geometry)
+    elif torch_paths.can_look_up(tables):
+        total = torch_paths.look_up(x, tables)
+    else:
+        total = _contract(torch_paths.lay_out(x), *weights, *geometry)
+    return ops.cast(total, x.dtype) + tables.offset[:, None]
 
 
 def _locate(x: Tensor, knots: Tensor, right: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -100,5 +118,6 @@ def _gradient(
     terms = from_steps * (6 * right) * t * (1 - t) + from_bumps * per_span * hat * (3 * hat - 2)
     # XLA fuses a chain of additions with the terms, but writes them all out for a reduction.
     for_x = sum(ops.unstack(terms, axis=0))
-    for_weights = [ops.einsum("cb,ub->uc", part, upstream) for part in _columns(x, geometry, steps.dtype)]
+    columns = _columns(x, geometry, steps.dtype)
+    for_weights = [ops.einsum("cb,ub->uc", part, upstream) for part in columns]
     return for_x, *for_weights, *(ops.zeros_like(part) for part in geometry)

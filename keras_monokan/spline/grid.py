@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-from keras import ops
+
+from keras_monokan.spline.light_ops import ops
 
 Tensor = Any
 

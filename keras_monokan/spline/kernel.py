@@ -28,10 +28,10 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from keras import ops
 
 from keras_monokan.directions import is_limit
 from keras_monokan.spline.grid import Constant, Curves, Grid, Tensor, straight_through
+from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.rules import EdgeRules
 
 LEVEL, BASE, GAIN = -3, -2, -1

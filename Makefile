@@ -1,0 +1,32 @@
+# Each target builds the virtual environment that it needs.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint speed accuracy
+
+demo: .venv-demo/.ready
+	KERAS_BACKEND=jax .venv-demo/bin/python examples/quickstart.py
+
+test: lint
+	$(BIN)/python tests/run_backends.py
+
+lint: .venv/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+speed: .venv/.ready
+	$(BIN)/python -m benchmarks.speed
+
+accuracy: .venv/.ready
+	$(BIN)/python -m benchmarks.accuracy
+
+.venv-demo/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install --quiet -e ".[demo]"
+	touch $@
+
+.venv/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e ".[test]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Speed and accuracy benchmarks. Run them with `make speed` and `make accuracy`."""
