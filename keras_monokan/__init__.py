@@ -1,21 +1,32 @@
 """Kolmogorov-Arnold layers for Keras 3 that are provably monotone in the inputs you select."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import keras_monokan.tabular.layers  # noqa: F401  (registers the layers of saved estimators)
 from keras_monokan.adaptation import adapt
 from keras_monokan.callbacks import MonotonicClamp
 from keras_monokan.clamp.apply import constrain
 from keras_monokan.constraints import MonotoneProjection
 from keras_monokan.initializers import NearLinear
 from keras_monokan.layers import MonoKANDense
+from keras_monokan.optional import require
 from keras_monokan.proof.certificate import Certificate
 from keras_monokan.proof.certify import certify
 from keras_monokan.regularizers import CurvePenalty
+
+if TYPE_CHECKING:
+    from keras_monokan.tabular.classifier import MonoKANClassifier
+    from keras_monokan.tabular.regressor import MonoKANRegressor
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Certificate",
     "CurvePenalty",
+    "MonoKANClassifier",
     "MonoKANDense",
+    "MonoKANRegressor",
     "MonotoneProjection",
     "MonotonicClamp",
     "NearLinear",
@@ -23,3 +34,14 @@ __all__ = [
     "certify",
     "constrain",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load what needs an optional package on first use."""
+    if name in ("MonoKANClassifier", "MonoKANRegressor"):
+        require("sklearn", "sklearn")
+        module = name.removeprefix("MonoKAN").lower()
+        return getattr(importlib.import_module(f"{__name__}.tabular.{module}"), name)
+    if name in ("explain", "export", "tuning"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

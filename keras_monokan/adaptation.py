@@ -1,14 +1,14 @@
 """Places the knots of all layers of a model from data."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import keras
 import numpy as np
 from keras import ops
 
-from keras_monokan.compiled import nested_layers
+from keras_monokan.compiled import nested_layers, patched
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.sampling import sample_rows
 from keras_monokan.spline.edges import to_numpy
@@ -104,8 +104,7 @@ def _hidden_columns(model: keras.Model, layers: list[MonoKANDense], row: Any) ->
     return {key: np.ptp([run[key] for run in seen], axis=0).any(axis=0) for key in seen[0]}
 
 
-@contextmanager
-def _standing_in(layers: list[MonoKANDense], stand_in: StandIn) -> Iterator[None]:
+def _standing_in(layers: list[MonoKANDense], stand_in: StandIn) -> AbstractContextManager[None]:
     """Replace each layer's `call` for a while, which reaches into subclassed models too."""
 
     def replacement(layer: MonoKANDense) -> Callable[..., Any]:
@@ -113,10 +112,4 @@ def _standing_in(layers: list[MonoKANDense], stand_in: StandIn) -> Iterator[None
             stand_in(layer, to_numpy(inputs)), layer.compute_dtype
         )
 
-    try:
-        for layer in layers:
-            vars(layer)["call"] = replacement(layer)
-        yield
-    finally:
-        for layer in layers:
-            vars(layer).pop("call", None)
+    return patched(layers, "call", replacement)

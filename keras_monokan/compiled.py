@@ -1,7 +1,9 @@
-"""Keeps compiled steps from running on with constants that a layer has since changed."""
+"""Reaches the layers inside a model: to find them, patch them, and retrace what uses them."""
 
 import gc
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import keras
 
@@ -30,6 +32,21 @@ def _children(layer: keras.Layer) -> Iterator[keras.Layer]:
             yield value
         elif isinstance(value, list | tuple):
             held.extend(value)
+
+
+@contextmanager
+def patched(layers: Iterable[Any], name: str, make: Callable[[Any], Any]) -> Iterator[None]:
+    """Give each layer `make(layer)` as its attribute `name` for a while."""
+    before = [(layer, vars(layer).get(name)) for layer in layers]
+    try:
+        for layer, _ in before:
+            vars(layer)[name] = make(layer)
+        yield
+    finally:
+        for layer, value in before:
+            vars(layer).pop(name, None)
+            if value is not None:
+                vars(layer)[name] = value
 
 
 def retrace_models_using(layers: Iterable[keras.Layer]) -> None:

@@ -39,12 +39,13 @@ class NearLinear(keras.initializers.Initializer):
 
     def draw(self, shape: Any, rules: EdgeRules) -> np.ndarray:
         """A kernel that already keeps the signs of `rules`."""
-        num_knots, inputs = count_knots(shape), shape[1]
+        num_knots = count_knots(shape)
         generator = np.random.default_rng(self._seed)
-        slopes = generator.normal(size=shape[1:]) / np.sqrt(inputs)
+        fan_in = np.maximum((~rules.pruned).sum(axis=0), 1)
+        slopes = generator.normal(size=shape[1:]) / np.sqrt(fan_in)
         # Edges of one sign add up instead of cancelling, so they share a total slope near 1.
         signed = rules.direction != 0
-        share = np.sqrt(inputs) * 1.25 / np.maximum(signed.sum(axis=0), 1)
+        share = np.sqrt(fan_in) * 1.25 / np.maximum(signed.sum(axis=0), 1)
         slopes *= np.where(signed, np.minimum(share, 1), 1)
         kernel = np.zeros(shape)
         wobble = 1 + self.noise * generator.normal(size=kernel[:LEVEL].shape)

@@ -37,7 +37,6 @@ from keras_monokan.spline.kernel import SlopeStorage
 from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.rules import EdgeRules
 
-# In training, a clipped output passes on this share of its gradient, so that it can come back.
 CLIP_LEAK = 0.05
 
 
@@ -222,10 +221,9 @@ class MonoKANDense(keras.layers.Layer):
         outputs = self.activation(ops.cast(outputs, self.compute_dtype))
         if self._bounds == OPEN:
             return outputs
-        clipped = ops.clip(outputs, *self._rounded_bounds)
         if training:
-            return straight_through(clipped + CLIP_LEAK * (outputs - clipped), clipped)
-        return clipped
+            return leaky_clip(outputs, self._rounded_bounds)
+        return ops.clip(outputs, *self._rounded_bounds)
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         return (*input_shape[:-1], self.units)
@@ -421,6 +419,12 @@ class MonoKANDense(keras.layers.Layer):
         if knots is not None:
             layer._saved_knots, layer._saved_scaling = np.array(knots), np.array(scaling)
         return layer
+
+
+def leaky_clip(x: Tensor, bounds: Range) -> Tensor:
+    """The clipped value, with a little of its gradient, so that training can bring it back."""
+    clipped = ops.clip(x, *bounds)
+    return straight_through(clipped + CLIP_LEAK * (x - clipped), clipped)
 
 
 def check_count(value: Any, argument: str, least: int) -> int:

@@ -1,6 +1,6 @@
 """Lazy imports of optional packages."""
 
-import importlib
+import importlib.util
 from typing import Any
 
 
@@ -13,3 +13,9 @@ def require(module: str, extra: str) -> Any:
             f"This feature needs `{module}`, which could not be imported ({error}). "
             f'Install the `{extra}` extra: pip install "keras-monokan[{extra}]"'
         ) from error
+
+
+def require_installed(module: str, extra: str) -> None:
+    """As `require`, for a package that only a child process may need to import."""
+    if importlib.util.find_spec(module) is None:
+        require(module, extra)

@@ -43,7 +43,7 @@ def sample_rows(data: Any, *, steps: int | None = None, num_inputs: int = 1) -> 
             )
         for start in range(0, lengths.pop(), CHUNK_ROWS):
             rows = slice(start, start + CHUNK_ROWS)
-            reservoir.add([_to_array(getattr(part, "iloc", part)[rows]) for part in parts])
+            reservoir.add([to_array(getattr(part, "iloc", part)[rows]) for part in parts])
     if not reservoir.parts:
         raise ValueError("`data` is empty. `adapt` needs at least one row.")
     return keras.tree.pack_sequence_as(structure, reservoir.result())
@@ -80,7 +80,7 @@ def _is_batch(item: Any) -> bool:
     return isinstance(item, Mapping) or len(getattr(item, "shape", ())) >= 2
 
 
-def _to_array(part: Any) -> np.ndarray:
+def to_array(part: Any) -> np.ndarray:
     if isinstance(part, pd.DataFrame):
         for name, column in part.items():
             try:
@@ -98,6 +98,36 @@ def _to_array(part: Any) -> np.ndarray:
         column = np.argwhere(np.isinf(array))[0][-1] if array.ndim > 1 else 0
         raise ValueError(f"Column {column} of `data` holds an infinity. Remove it.")
     return array
+
+
+def as_model_inputs(data: Any, structure: Any, argument: str) -> list[np.ndarray]:
+    """Rows as one array for each `keras.Input` in `structure`, in its dtype and shape."""
+    paths, specs = zip(*keras.tree.flatten_with_path(structure), strict=True)
+    names = [
+        p[0] if p and isinstance(p[0], str) else s.name for p, s in zip(paths, specs, strict=True)
+    ]
+    if isinstance(data, Mapping | pd.DataFrame) and all(name in data for name in names):
+        parts = [data[name] for name in names]
+    else:
+        parts = list(data) if len(specs) > 1 and isinstance(data, list | tuple) else [data]
+    if len(parts) != len(specs) or isinstance(parts[0], Mapping):
+        raise ValueError(f"`{argument}` must hold the model's inputs, {names}.")
+    arrays = []
+    for part, spec in zip(parts, specs, strict=True):
+        array = to_array(part)
+        array = array[:, None] if array.ndim == 1 and spec.shape[1:] == (1,) else array
+        sizes = zip(spec.shape[1:], array.shape[1:], strict=False)
+        if (
+            array.ndim != len(spec.shape)
+            or not len(array)
+            or any(a not in (None, b) for a, b in sizes)
+        ):
+            raise ValueError(
+                f"`{argument}` has shape {array.shape}, but the model takes {spec.shape}, with at "
+                "least one row."
+            )
+        arrays.append(array.astype(object if spec.dtype == "string" else spec.dtype))
+    return arrays
 
 
 class _Reservoir:

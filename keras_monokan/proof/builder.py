@@ -42,10 +42,10 @@ class Builder:
     name: str
     shapes: list[tuple[int | None, ...]]  # of the op's outputs
 
-    def add(self, kind: type[Step], inputs: Sequence[Ref], shape: Any = None, **parts: Any) -> Ref:
+    def add(self, form: type[Step], inputs: Sequence[Ref], shape: Any = None, **parts: Any) -> Ref:
         shape = self.shapes[0] if shape is None else tuple(shape)
         indices = tuple(ref.step for ref in inputs)
-        self.steps.append(kind(name=self.name, inputs=indices, shape=row_shape(shape), **parts))
+        self.steps.append(form(name=self.name, inputs=indices, shape=row_shape(shape), **parts))
         return Ref(len(self.steps) - 1, shape)
 
     def spread(self, constant: Any, shape: Any = None) -> np.ndarray:

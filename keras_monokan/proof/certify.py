@@ -45,7 +45,9 @@ def certify(
         >>> certify(model, {0: "decreasing"}).holds, certify(model, {0: "increasing"}).holds
         (True, False)
     """
-    model = keras_model(model)
+    if keras_model(model) is not model:
+        more = {"convexity": convexity, "slope_range": slope_range, "output_range": output_range}
+        return model.certify(monotonicity, outputs=outputs, **more)
     graph, shapes = read_claim(model, monotonicity, convexity, slope_range, output_range, outputs)
     broken = _first_broken_layer(model)
     if broken is None:

@@ -61,7 +61,7 @@ def trace(model: keras.Model, outputs: Any = None) -> Graph:
         model: A built model.
         outputs: The names or positions of the outputs to keep. None keeps all.
     """
-    structure = _input_structure(model)
+    structure = input_structure(model)
     specs = tree.flatten(structure)
     steps: list[Step] = []
     first = 0
@@ -79,7 +79,7 @@ def trace(model: keras.Model, outputs: Any = None) -> Graph:
         first += source.width
     refs = [Ref(index, tuple(spec.shape)) for index, spec in enumerate(specs)]
     with np.errstate(all="ignore"):
-        if _has_graph(model):
+        if has_graph(model):
             results = _walk(model, refs, specs, steps)
         else:
             results = _lower(model, (refs,), {}, _output_specs(model, structure), steps)
@@ -98,7 +98,7 @@ def trace(model: keras.Model, outputs: Any = None) -> Graph:
     return replace(graph, features=_features(model, graph))
 
 
-def _has_graph(model: Any) -> bool:
+def has_graph(model: Any) -> bool:
     kind = type(model)
     plain = kind is keras.Sequential or (
         kind.__name__ == "Functional" and kind.__module__.split(".")[0] == "keras"
@@ -106,7 +106,7 @@ def _has_graph(model: Any) -> bool:
     return plain and "call" not in vars(model) and bool(getattr(model, "inputs", None))
 
 
-def _input_structure(model: keras.Model) -> Any:
+def input_structure(model: keras.Model) -> Any:
     if getattr(model, "inputs", None):
         if isinstance(model, keras.Sequential):
             return model.inputs[0]
@@ -141,7 +141,7 @@ def _features(model: keras.Model, graph: Graph) -> Features:
         (source,) = sources
         # A table's first layer knows the names of the columns.
         first = [layer for layer in model.layers if not isinstance(layer, keras.layers.InputLayer)]
-        named = first and _has_graph(model) and type(first[0]) in LAYER_RULES
+        named = first and has_graph(model) and type(first[0]) in LAYER_RULES
         names = getattr(first[0], "feature_names", None) if named else None
         keys = tuple(names) if names and len(names) == source.width else tuple(range(source.width))
         return Features(keys, {} if names else {source.spec.name: range(source.width)})
@@ -204,9 +204,9 @@ def _walk(model: keras.Model, refs: list[Ref], specs: list[Any], steps: list[Ste
 
 def _nested_inputs(op: Any, args: Any, kwargs: dict[str, Any]) -> list[Any] | None:
     """The tensors fed to a nested model, in its own order, or None if it cannot be entered."""
-    if not _has_graph(op) or len(args) != 1 or any(v not in (None, False) for v in _plain(kwargs)):
+    if not has_graph(op) or len(args) != 1 or any(v not in (None, False) for v in _plain(kwargs)):
         return None
-    given, own = args[0], _input_structure(op)
+    given, own = args[0], input_structure(op)
     if isinstance(given, Mapping) and not isinstance(own, Mapping):
         given = [given.get(tensor.name) for tensor in op.inputs]
     elif isinstance(given, Mapping) and set(given) != set(own):

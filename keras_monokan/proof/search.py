@@ -36,6 +36,33 @@ def find_counterexample(
     return None
 
 
+def made_up_rows(model: keras.Model, graph: Graph, count: int = 64) -> list[np.ndarray]:
+    """Rows for each input, drawn between the knots that it meets."""
+    generator, rows = np.random.default_rng(0), []
+    with np.errstate(all="ignore"):
+        outlines = _marks(graph)
+    for source, marks in zip(graph.sources, outlines, strict=True):
+        shape, entry = _entries(source)
+        at = generator.uniform(0, MARKS - 1, (len(entry), count))
+        values = np.transpose(
+            [np.interp(a, range(MARKS), m) for a, m in zip(at, marks[entry], strict=True)]
+        )
+        rows.append(_in_dtype(values, source, at.T > MARKS / 2).reshape(count, *shape))
+    return _real(model, rows)
+
+
+def _real(model: keras.Model, rows: list[np.ndarray]) -> list[np.ndarray]:
+    """A table's first layer knows which columns hold codes, and rounds them."""
+    snap = getattr(next(iter(model.layers), None), "nearest_real_rows", None)
+    return [snap(rows[0])] if snap else rows
+
+
+def _entries(source: Source) -> tuple[tuple[int, ...], np.ndarray]:
+    """The shape of a made-up row, and which of the source's entries each of its values is."""
+    shape = tuple(size or UNKNOWN_LENGTH for size in source.spec.shape[1:])
+    return shape, np.broadcast_to(np.arange(source.size).reshape(source.shape), shape).ravel()
+
+
 class _RejectedError(Exception):
     """The model does not run on made-up rows, so there is nothing to search."""
 
@@ -45,7 +72,9 @@ def _marks(graph: Graph) -> list[np.ndarray]:
     marks = [np.full((step.size, MARKS), np.nan) for step in graph.steps]
     for index, step in reversed(list(enumerate(graph.steps))):
         passed = marks[index]
-        if isinstance(step, EdgeSum) and isinstance(step.layer, MonoKANDense):
+        if isinstance(step, Opaque) and step.codes:
+            passed = np.linspace(-0.49, step.size - 0.51, MARKS)[None]
+        elif isinstance(step, EdgeSum) and isinstance(step.layer, MonoKANDense):
             knots = step.layer.edges().knots
             at = np.linspace(0, knots.shape[1] - 1, MARKS)
             per_input = [np.interp(at, np.arange(len(row)), row) for row in knots]
@@ -55,7 +84,8 @@ def _marks(graph: Graph) -> list[np.ndarray]:
             passed = np.sort((passed - step.shift.low[:, None]) / step.factor.low[:, None])
         elif isinstance(step, Gather):
             passed = np.full((sum(graph.steps[i].size for i in step.inputs), MARKS), np.nan)
-            passed[step.index] = marks[index]
+            known = np.isfinite(marks[index]).all(axis=1)
+            passed[step.index[known]] = marks[index][known]
         elif not isinstance(step, Merge):
             continue
         for earlier in step.inputs:
@@ -84,6 +114,8 @@ class _Search:
         if feature is None:
             feature = int(self.generator.integers(len(self.shapes.keys)))
         rows, x = self._sweeps(feature, stretch)
+        if (real := _real(self.model, rows)) is not rows:
+            rows, x = real, real[0][:, feature].reshape(x.shape).astype(float)
         y = self._predict(rows).reshape(self.count, SWEEP, -1)
         best: tuple[float, Any, Any, Any] = (0.0, None, None, None)
         for picks, excess in self._breaches(failure, x[:, :, None], y):
@@ -134,8 +166,7 @@ class _Search:
         """`count * SWEEP` rows for each source, and the swept values, (count, SWEEP)."""
         rows, swept = [], np.zeros((self.count, SWEEP))
         for source, marks in zip(self.graph.sources, self.marks, strict=True):
-            shape = tuple(size or UNKNOWN_LENGTH for size in source.spec.shape[1:])
-            entry = np.broadcast_to(np.arange(source.size).reshape(source.shape), shape).ravel()
+            shape, entry = _entries(source)
             centre = marks[entry, MARKS // 2, None]
             marks = centre + stretch * (marks[entry] - centre)
             drawn = self.generator.integers(MARKS, size=(self.count, len(entry)))

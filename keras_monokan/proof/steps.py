@@ -100,3 +100,4 @@ class Opaque(Step):
 
     reason: str
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    codes: bool = False  # whether its one input is a position among its entries

@@ -5,7 +5,7 @@ import numpy as np
 HIDDEN_MIN_WIDTH = 1.0
 
 
-def quantile_knots(column: np.ndarray, num_knots: int) -> np.ndarray:
+def quantile_knots(column: np.ndarray, num_knots: int, tails: float = 0.0) -> np.ndarray:
     """Knots at evenly spaced quantiles, from the least value to the greatest.
 
     A repeated value counts for one interval at most, so a column that is mostly zeros spends
@@ -18,7 +18,9 @@ def quantile_knots(column: np.ndarray, num_knots: int) -> np.ndarray:
     for _ in range(32):
         mass = np.minimum(mass, max(mass.sum() / (num_knots - 1), mass.min()))
     rank = np.cumsum(mass) - mass / 2
-    return np.interp(np.linspace(rank[0], rank[-1], num_knots), rank, values)
+    even = np.linspace(0, 1, num_knots)
+    at = even + tails * ((1 - np.cos(np.pi * even)) / 2 - even)
+    return np.interp(rank[0] + at * (rank[-1] - rank[0]), rank, values)
 
 
 def hidden_knots(column: np.ndarray, num_knots: int) -> np.ndarray:
@@ -32,7 +34,7 @@ def separate(knots: np.ndarray, dtype: str) -> np.ndarray:
     rounded = knots.astype(dtype)
     for k in range(1, rounded.shape[1]):
         before = rounded[:, k - 1]
-        gap = np.maximum(np.spacing(abs(before)), 1e-20).astype(dtype)
+        gap = np.maximum(np.spacing(abs(before)), 1e-28).astype(dtype)
         rounded[:, k] = np.maximum(rounded[:, k], before + gap)
     return rounded
 

@@ -1,0 +1,71 @@
+"""What the pictures share: colours, text that stays text, and axes in a column's own units."""
+
+from typing import Any
+
+import numpy as np
+
+from keras_monokan.optional import require
+from keras_monokan.tabular.columns import Column
+
+# From the Okabe-Ito palette, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
+COLOURS = {"increasing": BLUE, "decreasing": VERMILION, "free": GREY, "pruned": GREY}
+LITERAL = {"parse_math": False, "usetex": False}
+
+
+def pyplot() -> Any:
+    return require("matplotlib.pyplot", "explain")
+
+
+def axes_or_new(ax: Any, size: tuple[float, float]) -> Any:
+    return ax if ax is not None else pyplot().subplots(figsize=size, layout="constrained")[1]
+
+
+def short(text: Any, width: int = 28) -> str:
+    text = " ".join(str(text).split())
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - (width + 1) // 2 :]}"
+
+
+def shown(column: Column | None, codes: np.ndarray) -> Any:
+    """Where the model's values of a column go on an axis."""
+    if column is None or column.is_text:
+        return codes
+    return column.decode(codes) if column.kind == "date" else codes + column.origin
+
+
+def label_axis(axis: Any, name: str, column: Column | None) -> None:
+    unit = " (days)" if column and column.kind == "duration" else ""
+    axis.set_label_text(short(name, 36) + unit, **LITERAL)
+    if column and column.is_text:
+        chosen = range(0, len(column.levels), len(column.levels) // 12 + 1)
+        labels = [short(column.levels[k] or "(missing)", 14) for k in chosen]
+        slant = axis.axis_name == "x" and sum(map(len, labels)) > 20
+        style = {"rotation": 35, "ha": "right"} if slant else {}
+        axis.set_ticks(list(chosen), labels, **LITERAL, **style)
+    elif column and column.kind == "date":
+        dates = require("matplotlib.dates", "explain")
+        locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        axis.set_major_locator(require("matplotlib.ticker", "explain").MaxNLocator(4))
+
+
+def draw_spread(ax: Any, column: Column | None, values: np.ndarray) -> None:
+    """A histogram along the bottom of the axes."""
+    counts, ends = np.histogram(values[np.isfinite(values)], bins=30)
+    height = np.repeat(0.15 * counts / max(counts.max(), 1), 2)
+    where = shown(column, np.repeat(ends, 2)[1:-1])
+    ax.fill_between(
+        where, 0, height, transform=ax.get_xaxis_transform(), color="0.85", lw=0, zorder=0
+    )
+
+
+def direction_words(layer: Any) -> np.ndarray:
+    """What each edge of a `MonoKANDense` or `Dense` is held to, (inputs, units)."""
+    storage = getattr(layer, "_storage", None) or layer.kernel.constraint
+    rules, shape = getattr(storage, "rules", None), tuple(layer.kernel.shape[-2:])
+    if rules is None:
+        return np.full(shape, "free")
+    cases = [rules.pruned, rules.direction > 0, rules.direction < 0]
+    return np.broadcast_to(np.select(cases, ["pruned", "increasing", "decreasing"], "free"), shape)

@@ -1,0 +1,135 @@
+"""A stack of layers as a graph, with a small curve on each of its strongest edges."""
+
+from typing import Any
+
+import numpy as np
+
+from keras_monokan.explain import drawing
+from keras_monokan.explain.importance import Survey, edge_curves, survey, thinned
+from keras_monokan.explain.subject import Subject
+from keras_monokan.layers import check_count
+from keras_monokan.proof.steps import EdgeSum, Pointwise, Scale
+
+MAX_UNITS = 5
+
+
+def plot_network(model: Any, x: Any = None, *, max_edges: int = 14, ax: Any = None) -> Any:
+    """Draw the network from left to right. An edge's thickness is its importance in its layer.
+
+    Args:
+        model: A fitted estimator, or a Keras model whose `MonoKANDense` and `Dense` layers form
+            one chain.
+        x: Rows, as `predict` takes them, which decide what is strongest. Without them, rows are
+            made up from the knots.
+        max_edges: How many edges to draw in each layer. They lead to its 5 strongest units.
+        ax: Axes to draw on.
+
+    Returns:
+        The Matplotlib figure.
+    """
+    plt = drawing.pyplot()
+    check_count(max_edges, "max_edges", 1)
+    subject = Subject(model)
+    layers = _chain(subject)
+    surveys = survey(subject, thinned(subject.matrix(x)), layers)
+    words = [drawing.direction_words(layer) for layer in layers]
+    drawn = _strongest(surveys, words, max_edges)
+    tallest = max(map(len, drawn))
+    ax = drawing.axes_or_new(ax, (3.2 * len(layers) + 3.4, max(0.5 * tallest, 2.5) + 1))
+    heights = [_spread(sorted({i for i, _ in edges})) for edges in drawn]
+    heights.append(_spread(sorted({j for _, j in drawn[-1]})))
+    box = (0.2, min(0.8 / max(tallest, 1), 0.16))
+    for depth, (layer, found, edges) in enumerate(zip(layers, surveys, drawn, strict=True)):
+        curves = edge_curves(layer)
+        for (i, j), y in _spread(sorted(edges)).items():
+            weight = found.importance[i, j] / max(found.importance.max(), 1e-300)
+            colour, left = drawing.COLOURS[words[depth][i, j]], depth + 0.5 - box[0] / 2
+            line = {
+                "color": colour,
+                "lw": 0.5 + 3.5 * weight,
+                "alpha": 0.35 + 0.5 * weight,
+                "zorder": 1,
+            }
+            ax.plot([depth, left], [heights[depth][i], y], **line)
+            ax.plot([left + box[0], depth + 1], [y, heights[depth + 1][j]], **line)
+            ax.add_patch(
+                plt.Rectangle((left, y - box[1] / 2), *box, fc="white", ec="0.7", zorder=2)
+            )
+            values = curves(i, np.linspace(*np.quantile(found.inputs[:, i], [0.005, 0.995]), 60))[
+                :, j
+            ]
+            values = (values - (values.max() + values.min()) / 2) / (np.ptp(values) or 1)
+            across = left + box[0] * np.linspace(0.1, 0.9, 60)
+            ax.plot(across, y + 0.75 * box[1] * values, color=colour, lw=1.5, zorder=3)
+    for depth, nodes in enumerate(heights):
+        ax.plot([depth] * len(nodes), list(nodes.values()), "o", color="black", ms=8, zorder=4)
+    names, text = (
+        subject.layer_inputs(layers[0]),
+        {"va": "center", "fontsize": 9, **drawing.LITERAL},
+    )
+    for i, y in heights[0].items():
+        ax.text(-0.06, y, drawing.short(names[i][0], 24), ha="right", **text)
+    whole = subject.encoder is None or layers[-1].units == len(subject.model.layers[-1].offsets)
+    for j, y in heights[-1].items():
+        ax.text(
+            len(layers) + 0.06,
+            y,
+            drawing.short(subject.output_name(j) if whole else "score", 16),
+            **text,
+        )
+    used = sorted({str(words[d][i, j]) for d, edges in enumerate(drawn) for i, j in edges})
+    handles = [plt.Line2D([], [], color=drawing.COLOURS[word], lw=2.5) for word in used]
+    ax.legend(handles, used, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    total = sum(int((part != "pruned").sum()) for part in words)
+    ax.set_title(f"The {sum(map(len, drawn))} strongest of {total:,} edges", fontsize=11)
+    ax.set(xlim=(-0.65, len(layers) + 0.42), ylim=(0, 1))
+    ax.set_axis_off()
+    return ax.figure
+
+
+def _chain(subject: Subject) -> list[Any]:
+    subject.kan_layers()
+    steps, layers, previous = subject.graph.steps, [], None
+    for index, step in enumerate(steps):
+        if isinstance(step, EdgeSum) and step.layer is not None:
+            source = step.inputs[0]
+            while isinstance(steps[source], Pointwise | Scale):
+                source = steps[source].inputs[0]
+            if previous not in (None, source) or step.layer in layers:
+                layers = []
+                break
+            layers.append(step.layer)
+            previous = index
+    if not layers:
+        raise ValueError(
+            "`plot_network` draws one chain of layers, and this model branches, shares a layer or "
+            "is subclassed. Use `plot_edges` on each layer."
+        )
+    return layers
+
+
+def _strongest(surveys: list[Survey], words: list[np.ndarray], count: int) -> list[list[Any]]:
+    """The (input, unit) edges to draw, chosen from the outputs back so that all lead somewhere."""
+    drawn: list[list[Any]] = []
+    units = np.argsort(-surveys[-1].importance.sum(axis=0))[:MAX_UNITS].tolist()
+    for depth in reversed(range(len(surveys))):
+        importance = np.where(words[depth] == "pruned", -1, surveys[depth].importance)
+        inputs = np.argsort(-importance[:, units].clip(0).sum(axis=1))
+        inputs = inputs[: MAX_UNITS if depth else count].tolist()
+        edges = [(i, j) for i in inputs for j in units if importance[i, j] >= 0]
+        # Each unit's best edge comes first, then each input's, and then the rest.
+        edges.sort(
+            key=lambda e, w=importance, rows=inputs, columns=units: (  # type: ignore[misc]
+                w[e] < w[rows, e[1]].max(),
+                w[e] < w[e[0], columns].max() or w[e] < 0.1 * w.max(),
+                -w[e],
+            )
+        )
+        drawn.insert(0, edges[:count])
+        units = sorted({i for i, _ in drawn[0]})
+    return drawn
+
+
+def _spread(items: list[Any]) -> dict[Any, float]:
+    """Even heights between 1 and 0."""
+    return {item: 1 - (rank + 0.5) / len(items) for rank, item in enumerate(items)}

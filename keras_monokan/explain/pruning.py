@@ -1,0 +1,195 @@
+"""Removes the edges, units and inputs that matter least."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_monokan.clamp.apply import clamp_edges
+from keras_monokan.declaration import Clamp
+from keras_monokan.directions import CONVEXITY, MONOTONICITY, SLOPE_RANGE, Features
+from keras_monokan.explain.importance import Survey, survey, thinned
+from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.propagate import propagate
+from keras_monokan.proof.verdict import output_facts
+from keras_monokan.spline.edges import to_numpy
+from keras_monokan.spline.rules import EdgeRules
+
+MAX_CHECKED_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class PruningReport:
+    """What `prune` changed. Each pair is (before, after), and changes are in the output's units."""
+
+    edges: tuple[int, int]
+    units: tuple[int, int]
+    parameters: tuple[int, int]
+    dropped_inputs: tuple[str, ...]
+    rms_change: float
+    max_change: float
+
+    def __str__(self) -> str:
+        sizes = [
+            f"{name} {getattr(self, name)[0]:,} -> {getattr(self, name)[1]:,}"
+            for name in ("edges", "units", "parameters")
+        ]
+        return (
+            f"Pruned: {', '.join(sizes)}.\n"
+            f"Inputs without effect: {', '.join(self.dropped_inputs) or 'none'}.\n"
+            f"Predictions moved by {self.rms_change:.3g} (RMS), {self.max_change:.3g} at most."
+        )
+
+
+def prune(model: Any, x: Any, *, tolerance: float = 0.05, verbose: bool = True) -> Any:
+    """A copy without its weakest edges, each replaced by its mean over `x`.
+
+    Pruned edges stay zero in further training, and all shapes carry over. In a `Sequential` or
+    an estimator, hidden units that are left without edges are removed. A dropped input keeps
+    its place, and has no effect. Compile a Keras model again before you train it.
+
+    Args:
+        model: A Keras model or a fitted estimator. It is left as it is.
+        x: Training rows, as `predict` takes them.
+        tolerance: How far each output may move on `x`: the root mean square change, as a share
+            of its standard deviation.
+        verbose: Whether to print the report. It is also at the result's `.pruning_report`.
+
+    Example:
+        >>> model = keras.Sequential([keras.Input((3,)), MonoKANDense(6), MonoKANDense(1)])
+        >>> x = np.random.default_rng(0).normal(size=(64, 3))
+        >>> before, after = prune(model, x, tolerance=0.3, verbose=False).pruning_report.edges
+        >>> after < before
+        True
+    """
+    if not isinstance(tolerance, Real) or not 0 <= tolerance < np.inf:
+        raise ValueError(f"`tolerance` must be a number of 0 or more. Received: {tolerance!r}.")
+    subject = Subject(model)
+    subject.kan_layers()
+    matrix = thinned(subject.matrix(x), MAX_CHECKED_ROWS)
+    copy = Subject(like_original(subject, copy_model(subject.model)))
+    layers = copy.kan_layers()
+    surveys = survey(copy, thinned(matrix), layers)
+    before = copy.predict(matrix)
+    cuts = _choose(copy, layers, surveys, matrix, before, tolerance)
+    for layer, cut in zip(layers, cuts, strict=True):
+        rules = EdgeRules.of(np.where(cut, 0, -np.inf), np.where(cut, 0, np.inf))
+        old = layer._clamp
+        clamp_edges(layer, replace(old, rules=old.rules & rules) if old else Clamp(rules))
+    result = like_original(subject, _without_dead_units(copy.model))
+    after = Subject(result)
+    change = after.predict(matrix) - before
+    flat = output_facts(after.graph, propagate(after.graph.steps, len(after.names))).slope.zero
+    result.pruning_report = PruningReport(
+        *zip(_sizes(subject), _sizes(after), strict=True),
+        dropped_inputs=tuple(np.array(subject.names)[flat.all(axis=1)].tolist()),
+        rms_change=float(np.sqrt(np.mean(change**2))),
+        max_change=float(abs(change).max()),
+    )  # type: ignore[misc]
+    if verbose:
+        print(result.pruning_report)
+    return result
+
+
+def _pruned(layer: MonoKANDense) -> np.ndarray:
+    return np.broadcast_to(layer._storage.rules.pruned, layer.kernel.shape[1:])
+
+
+def _sizes(subject: Subject) -> tuple[int, int, int]:
+    layers = subject.kan_layers()
+    return (
+        sum(int((~_pruned(layer)).sum()) for layer in layers),
+        sum(layer.units for layer in layers),
+        subject.model.count_params(),
+    )
+
+
+def _links(model: keras.Model) -> list[tuple[MonoKANDense, MonoKANDense]]:
+    """Pairs of layers in which the second alone reads the first."""
+    layers = model.layers if type(model) is keras.Sequential else []
+    return [pair for pair in pairwise(layers) if all(type(each) is MonoKANDense for each in pair)]
+
+
+def _choose(
+    subject: Subject,
+    layers: list[MonoKANDense],
+    surveys: list[Survey],
+    matrix: np.ndarray,
+    before: np.ndarray,
+    tolerance: float,
+) -> list[np.ndarray]:
+    """Bisect for the most edges that can go, weakest first. It leaves their weights zeroed."""
+    originals = [(to_numpy(layer.kernel), layer.edges().bias) for layer in layers]
+    scores = []
+    for layer, found in zip(layers, surveys, strict=True):
+        rules = layer._storage.rules
+        needed = (rules.low > 0) | (rules.high < 0)  # by a slope limit that excludes zero
+        scores.append(np.where(_pruned(layer), -1, np.where(needed, np.inf, found.importance)))
+    levels = np.unique([-1, *(s for score in scores for s in score[np.isfinite(score)])])
+
+    def cut_up_to(level: float) -> list[np.ndarray]:
+        cuts = {id(layer): score <= level for layer, score in zip(layers, scores, strict=True)}
+        for first, second in _links(subject.model):  # a unit without inputs is a constant
+            if second.bias is not None:
+                cuts[id(second)] |= cuts[id(first)].all(axis=0)[:, None] & np.isfinite(
+                    scores[layers.index(second)]
+                )
+        for layer, found, (kernel, bias) in zip(layers, surveys, originals, strict=True):
+            layer.kernel.assign(kernel * ~cuts[id(layer)])
+            if layer.bias is not None:
+                layer.bias.assign(bias + (found.means * cuts[id(layer)]).sum(axis=0))
+        return list(cuts.values())
+
+    low, high = 0, len(levels)
+    while high - low > 1:
+        middle = (low + high) // 2
+        cut_up_to(levels[middle])
+        change = np.sqrt(np.mean((subject.predict(matrix) - before) ** 2, axis=0))
+        low, high = (
+            (middle, high) if (change <= tolerance * before.std(axis=0)).all() else (low, middle)
+        )
+    return cut_up_to(levels[low])
+
+
+def _without_dead_units(model: keras.Model) -> keras.Model:
+    """Drop each unit that the next layer no longer reads, from the last layer back."""
+    kept_inputs: dict[int, np.ndarray] = {}
+    kept_units: dict[int, np.ndarray] = {}
+    for first, second in reversed(_links(model)):
+        read = ~_pruned(second)[:, kept_units.get(id(second), slice(None))].all(axis=1)
+        read[0] |= not read.any()
+        kept_inputs[id(second)] = kept_units[id(first)] = np.flatnonzero(read)
+    swaps = {}
+    for layer in model.layers:
+        if id(layer) in kept_inputs or id(layer) in kept_units:
+            inputs = kept_inputs.get(id(layer), np.arange(layer.kernel.shape[1]))
+            swaps[id(layer)] = _narrowed(
+                layer, inputs, kept_units.get(id(layer), np.arange(layer.units))
+            )
+    return swap_layers(model, swaps) if swaps else model
+
+
+def _narrowed(layer: MonoKANDense, inputs: np.ndarray, units: np.ndarray) -> MonoKANDense:
+    shape, clamp = layer.kernel.shape[1:], layer._clamp
+    assert clamp is not None
+    parts = [
+        np.broadcast_to(part, shape)[np.ix_(inputs, units)] for part in vars(clamp.rules).values()
+    ]
+    changes = {"units": len(units), "clamp": replace(clamp, rules=EdgeRules.of(*parts)).to_config()}
+    for argument in (MONOTONICITY, CONVEXITY, SLOPE_RANGE):
+        value = getattr(layer, argument.name)
+        if value is not None:
+            entries = argument.spread(value, Features.of(shape[0]))
+            changes[argument.name] = [entries[index] for index in inputs]
+    new = rebuilt(
+        layer, to_numpy(layer.knots)[inputs], to_numpy(layer.base_scaling)[:, inputs], **changes
+    )
+    new.kernel.assign(to_numpy(layer.kernel)[:, inputs][:, :, units])
+    if layer.bias is not None:
+        new.bias.assign(to_numpy(layer.bias)[units])
+    return new

@@ -1,0 +1,79 @@
+"""Adds knots without changing the function."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers
+from keras_monokan.layers import MonoKANDense, check_count
+from keras_monokan.spline.edges import to_numpy
+from keras_monokan.spline.grid import Curves
+
+
+def refine(model: Any, num_knots: int) -> Any:
+    """A copy whose every `MonoKANDense` has `num_knots` knots, and the same function.
+
+    Old knots stay and new ones split the intervals evenly, so all shapes and clamps carry over,
+    and further training can fit finer detail. Compile a Keras model again before you train it.
+
+    Args:
+        model: A Keras model or a fitted estimator. It is left as it is.
+        num_knots: At least as many as any layer has.
+
+    Example:
+        >>> import keras
+        >>> model = keras.Sequential([keras.Input((2,)), MonoKANDense(1, num_knots=4)])
+        >>> refine(model, 7).layers[0].edges().knots.shape
+        (2, 7)
+    """
+    subject = Subject(model)
+    check_count(num_knots, "num_knots", max(layer.num_knots for layer in subject.kan_layers()))
+    copy = Subject(copy_model(subject.model))
+    swaps = {id(layer): _refined(layer, num_knots) for layer in copy.kan_layers()}
+    return like_original(subject, swap_layers(copy.model, swaps))
+
+
+def _refined(layer: MonoKANDense, count: int) -> MonoKANDense:
+    edges = layer.edges()
+    splines = replace(edges, base_activation=None)
+    knots = np.array([_split(row.astype(layer._knot_dtype), count) for row in edges.knots])
+    slopes, mid_slopes, levels = [], [], []
+    for index, (old, new) in enumerate(zip(edges.knots, knots, strict=True)):
+        k = np.searchsorted(old, new[:-1], side="right").clip(max=len(old) - 1) - 1
+        u, v = (
+            ((end - old[k]) / np.diff(old)[k]).clip(0, 1)[:, None] for end in (new[:-1], new[1:])
+        )
+        controls = edges.slopes[index, k], edges.mid_slopes[index, k], edges.slopes[index, k + 1]
+        slopes.append(np.concatenate([_blossom(*controls, u, u), edges.slopes[index, -1:]]))
+        mid_slopes.append(_blossom(*controls, u, v))
+        levels.append(splines.curves(index, new).mean(axis=0))
+    result = rebuilt(layer, knots, to_numpy(layer.base_scaling))
+    parts = np.stack(slopes, axis=1), np.stack(mid_slopes, axis=1), np.array(levels)
+    result._set_curves(Curves(*parts, edges.base_weight))
+    if layer.bias is not None:
+        result.bias.assign(edges.bias)
+    return result
+
+
+def _blossom(left: Any, mid: Any, right: Any, u: Any, v: Any) -> np.ndarray:
+    """A control slope of part of an interval: a weighted mean of the old, so it keeps their box."""
+    return left * (1 - u) * (1 - v) + mid * (u * (1 - v) + v * (1 - u)) + right * u * v
+
+
+def _split(knots: np.ndarray, count: int) -> np.ndarray:
+    """`count` knots that include these. The least divided interval splits first, widest first."""
+    widths, parts = np.diff(knots.astype(float)), np.ones(len(knots) - 1, int)
+    room = widths / (4 * np.spacing(np.maximum(abs(knots[:-1]), abs(knots[1:]))))
+    beyond = 0
+    for _ in range(count - len(knots)):
+        if (room > parts + 1).any():
+            parts[np.lexsort((-widths, parts, room <= parts + 1))[0]] += 1
+        else:  # rounding leaves no room between the knots, but there is some on the straight tail
+            beyond += 1
+    inside = [knots[k] + widths[k] * np.arange(n) / n for k, n in enumerate(parts)]
+    tail = knots[-1] + 8 * np.spacing(
+        abs(knots[-1]) + widths.sum().astype(knots.dtype)
+    ) * np.arange(beyond + 1)
+    return np.concatenate([*inside, tail]).astype(knots.dtype).astype(float)

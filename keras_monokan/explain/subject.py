@@ -1,0 +1,180 @@
+"""One view of a Keras model or an estimator: a function of a float matrix with named columns."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+from keras import ops
+
+from keras_monokan.batches import predict_in_batches
+from keras_monokan.compiled import nested_layers
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.graph import keras_model, trace
+from keras_monokan.proof.search import made_up_rows
+from keras_monokan.sampling import as_model_inputs
+from keras_monokan.spline.grid import Tensor
+from keras_monokan.tabular.columns import Column
+from keras_monokan.tabular.layers import ColumnEncoder
+
+
+class Subject:
+    """What is being explained.
+
+    Attributes:
+        model: The Keras model.
+        estimator: The estimator that holds it, or None.
+        encoder: Its first layer if that is a `ColumnEncoder`, or None.
+        columns: One per column of the matrix. A model's inputs stand side by side.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = keras_model(model)
+        self.estimator = None if self.model is model else model
+        self.graph = trace(self.model)
+        first = next(iter(self.model.layers), None)
+        self.encoder = first if isinstance(first, ColumnEncoder) else None
+        keys: Any = self.graph.features.keys
+        self.columns = self.encoder.columns if self.encoder else [Column(k, "number") for k in keys]
+        self.names = [name_of(key) for key in keys]
+        self._specs = keras.tree.flatten(self.graph.structure)
+        self._keras_names: list[Hashable] | None = None
+
+    def kan_layers(self) -> list[MonoKANDense]:
+        """In the order in which data reaches them."""
+        traced = [step.layer for step in self.graph.steps]
+        found = {id(each): each for each in (*traced, *nested_layers(self.model)[::-1])}
+        layers = [each for each in found.values() if isinstance(each, MonoKANDense) and each.built]
+        if not layers:
+            raise ValueError(f"Model {self.model.name!r} has no MonoKANDense layer.")
+        return layers
+
+    def matrix(self, x: Any, argument: str = "x") -> np.ndarray:
+        """Rows as (rows, columns). With None, rows are made up from the knots."""
+        if any(len(spec.shape) > 2 or spec.dtype == "string" for spec in self._specs):
+            raise ValueError(
+                "This needs a model whose inputs are numbers of shape (rows, features). "
+                f"Received inputs {[(spec.shape, spec.dtype) for spec in self._specs]}."
+            )
+        if x is None:
+            parts = made_up_rows(self.model, self.graph, 256)
+        elif self.estimator is not None:
+            parts = [self.estimator._matrix(x)]
+        else:
+            parts = as_model_inputs(self._by_name(x, argument), self.graph.structure, argument)
+        return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1).astype(float)
+
+    def _by_name(self, x: Any, argument: str) -> Any:
+        """Order a DataFrame by the model's names. A model without any takes the first frame's."""
+        keys = self.graph.features.keys
+        if not isinstance(x, pd.DataFrame) or len(self._specs) > 1:
+            return x
+        named = keys != tuple(range(len(keys)))
+        if not named and self._keras_names is None and x.shape[1] == len(keys):
+            self._keras_names, self.names = list(x.columns), [name_of(name) for name in x.columns]
+            return x
+        wanted = list(keys) if named else self._keras_names
+        for name in wanted or []:
+            if name not in x.columns:
+                raise ValueError(f"Column {name!r} is missing from `{argument}`. Add it.")
+        return x[wanted] if wanted else x
+
+    def position(self, key: Any, argument: str) -> int:
+        features = self.graph.features
+        found = (features.of(self._keras_names) if self._keras_names else features).find(
+            key, argument
+        )
+        if len(found) != 1:
+            raise ValueError(
+                f"`{argument}` names {key!r}, which has {len(found)} features. Name one."
+            )
+        return found[0]
+
+    def call(self, matrix: Tensor) -> Tensor:
+        """All outputs side by side, (rows, outputs)."""
+        parts = []
+        for source in self.graph.sources:
+            part = matrix[:, source.first : source.first + source.width]
+            parts.append(ops.cast(part if source.shape else part[:, 0], source.spec.dtype))
+        outputs = self.model(
+            keras.tree.pack_sequence_as(self.graph.structure, parts), training=False
+        )
+        rows = ops.shape(matrix)[0]
+        flat = [
+            ops.cast(ops.reshape(y, (rows, -1)), "float32") for y in keras.tree.flatten(outputs)
+        ]
+        return ops.concatenate(flat, axis=1)
+
+    def predict(self, matrix: np.ndarray) -> np.ndarray:
+        if self.estimator is not None:
+            return self.estimator._outputs(matrix.astype("float32"))
+        if not hasattr(self, "_compiled"):
+            self._compiled = Compiled(self.model, self.call)
+        return predict_in_batches(self._compiled, matrix.astype("float32")).astype(float)
+
+    def choose_output(self, output: int | None) -> int:
+        count = sum(self.graph.steps[index].size for index in self.graph.outputs.values())
+        if (output is None and count > 1) or (output is not None and output not in range(count)):
+            raise ValueError(
+                f"The model has {count} outputs, so `output` must be a position from 0 to "
+                f"{count - 1}. Received: {output!r}."
+            )
+        return output or 0
+
+    def output_name(self, output: int) -> str:
+        classes = getattr(self.estimator, "classes_", None)
+        count = sum(self.graph.steps[index].size for index in self.graph.outputs.values())
+        if classes is None:
+            return "prediction" if count == 1 else f"output {output}"
+        if count == len(classes):
+            return f"P({classes[output]})"
+        return f"P({'' if count == 1 else '≥ '}{classes[output + 1]})"
+
+    def layer_inputs(self, layer: keras.Layer) -> list[tuple[str, Column | None]]:
+        """The name of each input of `layer`, and its column if it comes straight from one."""
+        if self.encoder is not None and layer is self.model.layers[1]:
+            found: list[tuple[str, Column | None]] = []
+            for index, role, level in self.encoder.features:
+                column, name = self.columns[index], self.names[index]
+                if role == "value":
+                    found.append((name, column))
+                else:
+                    text = column.levels[level] if role == "level" and column.levels else ""
+                    flag = Column(name, "ordered", levels=("no", "yes"))
+                    found.append((f"{name} = {text}" if text else f"{name} missing", flag))
+            return found
+        origins = column_origins(self.graph, layer)
+        return [
+            (f"unit {i}", None) if origin < 0 else (self.names[origin], self.columns[origin])
+            for i, origin in enumerate(origins)
+        ]
+
+
+def column_origins(graph: Any, layer: keras.Layer) -> np.ndarray:
+    """For each input of a layer, the model input that it is a plain copy of, or -1."""
+    origins: list[np.ndarray] = []
+    for step in graph.steps:
+        if step.layer is layer:
+            return origins[step.inputs[0]][: layer.kernel.shape[-2]]
+        if hasattr(step, "index"):
+            origins.append(np.concatenate([origins[i] for i in step.inputs])[step.index])
+        else:
+            origins.append(getattr(step, "feature", np.full(step.size, -1)))
+    return np.full(layer.kernel.shape[-2], -1)
+
+
+def name_of(key: Hashable) -> str:
+    return f"x{key}" if isinstance(key, int) else str(key)
+
+
+class Compiled(keras.Model):
+    """Gives a function of `inner`'s weights the compiled `predict` of the backend."""
+
+    def __init__(self, inner: keras.Model, function: Any) -> None:
+        super().__init__(dtype="float32")
+        self.inner, self.function = inner, function
+        self.built = True
+
+    def call(self, x: Tensor) -> Tensor:
+        return self.function(x)

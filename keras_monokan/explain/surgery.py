@@ -1,0 +1,62 @@
+"""Copies a model, and swaps layers in the copy."""
+
+import copy
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_monokan.compiled import nested_layers
+from keras_monokan.explain.subject import Subject
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.graph import has_graph
+
+
+def copy_model(model: keras.Model) -> keras.Model:
+    """A copy with its own weights. A round trip through Keras's file format keeps all state."""
+    classes = {type(layer).__name__: type(layer) for layer in nested_layers(model)}
+    own = {name: kind for name, kind in classes.items() if not kind.__module__.startswith("keras")}
+    with keras.saving.custom_object_scope(own):
+        return copy.deepcopy(model)
+
+
+def swap_layers(model: keras.Model, swaps: dict[int, MonoKANDense]) -> keras.Model:
+    """A new graph over the same layers, but for those whose id is in `swaps`."""
+    pending = dict(swaps)
+
+    def choose(layer: keras.Layer) -> keras.Layer:
+        pending.pop(id(layer), None)
+        return swaps.get(id(layer), layer)
+
+    swapped = model
+    if has_graph(model):
+        swapped = keras.models.clone_model(model, clone_function=choose, recursive=True)
+    for layer in pending.values():
+        raise ValueError(
+            f"Layer {layer.name!r} is inside a subclassed model or layer, where it cannot be "
+            "replaced. Build the model with keras.Sequential or the functional API."
+        )
+    return swapped
+
+
+def rebuilt(layer: MonoKANDense, knots: np.ndarray, scaling: np.ndarray, **changes: Any) -> Any:
+    """A built layer like `layer`, on other knots and with `changes` to its config."""
+    config = layer.get_config() | changes
+    config |= {"num_knots": knots.shape[1], "knots": knots, "base_scaling": scaling}
+    # The weights are about to be overwritten, and a user's initializer may not fit the new shape.
+    new = type(layer).from_config(config)
+    kept = new.kernel_initializer, new.bias_initializer
+    new.kernel_initializer = new.bias_initializer = keras.initializers.Zeros()
+    new.build((None, len(knots)))
+    new.kernel_initializer, new.bias_initializer = kept
+    return new
+
+
+def like_original(subject: Subject, model: keras.Model) -> Any:
+    """`model`, inside a copy of the estimator if the subject was one."""
+    if subject.estimator is None:
+        return model
+    estimator = copy.copy(subject.estimator)
+    state = {name: value for name, value in vars(estimator).items() if name != "model_"}
+    vars(estimator).update(copy.deepcopy(state), model_=model)
+    return estimator

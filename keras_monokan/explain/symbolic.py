@@ -1,0 +1,258 @@
+"""Writes a model out as SymPy expressions, from the steps that the proof reads."""
+
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_monokan import activations
+from keras_monokan.activations import Activation
+from keras_monokan.explain.subject import Subject
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.optional import require
+from keras_monokan.proof.graph import Graph, trace
+from keras_monokan.proof.intervals import Interval
+from keras_monokan.proof.steps import Constant, EdgeSum, Gather, Merge, Opaque, Pointwise, Scale
+from keras_monokan.spline.edges import Edges
+
+MAX_PIECES = 200_000
+
+
+def formula(model: Any) -> list[Any]:
+    """The model's exact piecewise polynomial: one SymPy expression per output.
+
+    Symbols are the inputs' names, or `x0`, `x1`, ... Use `sympy.latex`, `sympy.ccode` or
+    `sympy.lambdify(..., cse=True)` on the result. An edge from an input is a `Piecewise`. One
+    from a hidden unit is a sum of cubics in `Min` and `Max`, which SymPy does not multiply out.
+
+    An estimator's formula is that of its `model_`, for rows without missing values. A date is
+    in days since 1970, and a category is its position in `model_.layers[0].columns[i].levels`.
+
+    Raises:
+        ValueError: If the model is too large to write out, or has a layer that `certify` has no
+            rule for.
+
+    Example:
+        >>> model = keras.Sequential([keras.Input((2,)), MonoKANDense(1, num_knots=3)])
+        >>> sorted(map(str, formula(model)[0].free_symbols))
+        ['x0', 'x1']
+    """
+    sympy = require("sympy", "explain")
+    subject = Subject(model)
+    graph, link = subject.graph, None
+    inputs = [sympy.Symbol(name) for name in subject.names]
+    if subject.encoder is not None:
+        *layers, link = subject.model.layers[1:]
+        features, symbols, inputs = subject.encoder.features, inputs, []
+        graph = trace(keras.Sequential([keras.Input((len(features),)), *layers]))
+        for index, role, level in features:
+            x, origin = symbols[index], subject.columns[index].origin
+            one_hot = sympy.Piecewise((1, sympy.Eq(x, level)), (0, True))
+            inputs.append(
+                {"value": x - origin if origin else x, "level": one_hot, "missing": sympy.S.Zero}[
+                    role
+                ]
+            )
+    _check_size(graph)
+    writer = _Writer(sympy)
+    outputs = writer.write(graph, inputs)
+    if link is None:
+        return outputs
+    outputs = outputs * (len(link.offsets) // len(outputs))
+    outputs = [writer.affine(y, link.scale, b) for y, b in zip(outputs, link.offsets, strict=True)]
+    if link.activation == "softmax":
+        powers = [sympy.exp(y, evaluate=False) for y in outputs]
+        return [power / sympy.Add(*powers) for power in powers]
+    curve = activations.BY_NAME[link.activation]
+    return [writer.clip(writer.activate(curve, y), *link.bounds) for y in outputs]
+
+
+def _is_straight(edges: Edges) -> np.ndarray:
+    """Which splines are lines, but for float32 rounding, (inputs, units)."""
+    controls = np.concatenate([edges.slopes, edges.mid_slopes], axis=1)
+    return np.ptp(controls, axis=1) <= 4e-7 * abs(controls).max(axis=1)
+
+
+def _check_size(graph: Graph) -> None:
+    """Count pieces as if written out: a unit is repeated wherever the next layer uses it."""
+    sizes: list[np.ndarray] = []
+    for step in graph.steps:
+        if isinstance(step, Opaque):
+            raise ValueError(f"There is no formula for {step.name}: {step.reason}.")
+        if step in graph.sources and len(step.shape) > 1:
+            raise ValueError(
+                f"`formula` needs inputs of shape (rows, features), unlike {step.name}."
+            )
+        fed = np.concatenate([sizes[i] for i in step.inputs] or [np.ones(step.size)])
+        if isinstance(step, Gather):
+            fed = fed[step.index]
+        elif isinstance(step, EdgeSum):
+            uses = 1.0 * ~step.slope.zero
+            if isinstance(step.layer, MonoKANDense):
+                curved = ~_is_straight(step.layer.edges())
+                first = fed[: len(uses), None] == 1
+                uses += curved * step.layer.num_knots * np.where(first, 1, 3)
+            fed = (fed.reshape(-1, len(uses)) @ uses).ravel()
+        sizes.append(fed.reshape(-1, step.size).sum(axis=0))
+    pieces = sum(sizes[index].sum() for index in graph.outputs.values())
+    if pieces > MAX_PIECES:
+        raise ValueError(
+            f"The formula would have about {pieces:.2g} pieces, and the limit is {MAX_PIECES:,}. "
+            "Make the model smaller with `prune`, or read its curves with `layer.edges()`."
+        )
+
+
+class _Writer:
+    def __init__(self, sympy: Any) -> None:
+        self.sympy = sympy
+
+    def write(self, graph: Graph, inputs: list[Any]) -> list[Any]:
+        sympy, done = self.sympy, []
+        for step in graph.steps:
+            fed = [entry for index in step.inputs for entry in done[index]]
+            if isinstance(step, Constant):
+                entries = [self.number(value) for value in step.value]
+            elif isinstance(step, Gather):
+                entries = [fed[index] for index in step.index]
+            elif isinstance(step, Scale):
+                parts = zip(fed, _middle(step.factor), _middle(step.shift), strict=True)
+                entries = [self.affine(*part) for part in parts]
+            elif isinstance(step, Pointwise):
+                entries = [self.activate(step.activation, x) for x in fed]
+            elif isinstance(step, Merge):
+                combine = {"sum": sympy.Add, "max": sympy.Max, "min": sympy.Min}[step.kind]
+                entries = [
+                    combine(*fed[k :: step.size], evaluate=step.kind == "sum")
+                    for k in range(step.size)
+                ]
+            elif isinstance(step, EdgeSum):
+                width = len(step.convex)
+                entries = [
+                    y
+                    for k in range(0, len(fed), width)
+                    for y in self.units(step, fed[k : k + width])
+                ]
+            else:
+                entries = [inputs[feature] for feature in step.feature]  # type: ignore[attr-defined]
+            done.append(entries)
+        return [entry for index in graph.outputs.values() for entry in done[index]]
+
+    def number(self, value: float) -> Any:
+        return (
+            self.sympy.Integer(int(value))
+            if value in (0, 1, -1)
+            else self.sympy.Float(float(value), 17)
+        )
+
+    def affine(self, x: Any, factor: float, shift: float = 0.0) -> Any:
+        """`factor * x + shift`, without multiplying a sum out."""
+        if factor not in (0, 1) and x.is_Add:
+            return self.sympy.Mul(self.number(factor), x, evaluate=False) + self.number(shift)
+        return self.number(factor) * x + self.number(shift)
+
+    def units(self, step: EdgeSum, inputs: list[Any]) -> list[Any]:
+        if isinstance(step.layer, MonoKANDense):
+            edges = step.layer.edges()
+            if edges.base_activation and not activations.identify(edges.base_activation):
+                raise ValueError(f"There is no formula for the `base_activation` of {step.name}.")
+            terms = [self.edges_from(edges, index, x) for index, x in enumerate(inputs)]
+            biases = edges.bias
+        else:
+            terms = [
+                [self.affine(x, w) for w in row]
+                for x, row in zip(inputs, step.slope.low, strict=True)
+            ]
+            biases = _middle(step.values(Interval.point(np.zeros((1, len(inputs))))))[0]
+        return [
+            self.sympy.Add(self.number(b), *column)
+            for b, *column in zip(biases, *terms, strict=True)
+        ]
+
+    def edges_from(self, edges: Edges, index: int, x: Any) -> list[Any]:
+        if x.is_number:
+            return [self.number(value) for value in edges.curves(index, [float(x)])[0]]
+        knots, straight = edges.knots[index], _is_straight(edges)[index]
+        known, base = activations.identify(edges.base_activation), self.sympy.S.Zero
+        if known:
+            scaled = self.affine(
+                x - self.number(edges.base_center[index]), 1 / edges.base_scale[index]
+            )
+            base = self.activate(known, scaled)
+        plain = all(term.is_Atom for term in self.sympy.Add.make_args(x))
+        offsets = [x - self.number(knot) for knot in knots]
+        clipped = None
+        results = []
+        for unit, weight in enumerate(edges.base_weight[index]):
+            values, slopes = edges.values[index, :, unit], edges.slopes[index, :, unit]
+            mid, widths = edges.mid_slopes[index, :, unit], np.diff(knots)
+            # On interval k, with d = x - x_k, the spline is y_k + d (m_k + d (square + d cube)).
+            squares = (mid - slopes[:-1]) / widths
+            cubes = (slopes[:-1] - 2 * mid + slopes[1:]) / (3 * widths**2)
+            cubics = list(zip(slopes[:-1], squares, cubes, strict=True))
+            if straight[unit]:
+                spline = self.affine(offsets[0], slopes[0], values[0])
+            elif plain:
+                pieces = [(self.affine(offsets[0], slopes[0], values[0]), x < knots[0])]
+                for k, cubic in enumerate(cubics):
+                    pieces.append(
+                        (self.cubic(offsets[k], cubic) + self.number(values[k]), x < knots[k + 1])
+                    )
+                spline = self.sympy.Piecewise(
+                    *pieces,
+                    (self.affine(offsets[-1], slopes[-1], values[-1]), True),
+                    evaluate=False,
+                )
+            else:
+                clipped = clipped or [
+                    self.clip(offsets[0], -np.inf, 0),
+                    *(self.clip(d, 0, h) for d, h in zip(offsets, [*widths, np.inf], strict=True)),
+                ]
+                tails = (
+                    self.affine(clipped[0], slopes[0], values[0]),
+                    self.affine(clipped[-1], slopes[-1]),
+                )
+                spline = self.sympy.Add(*tails, *map(self.cubic, clipped[1:-1], cubics))
+            results.append(spline + self.affine(base, weight))
+        return results
+
+    def cubic(self, d: Any, coefficients: tuple[float, ...]) -> Any:
+        powers = [d, *(self.sympy.Pow(d, power, evaluate=False) for power in (2, 3))]
+        terms = [
+            self.sympy.Mul(self.number(c), power, evaluate=False)
+            for c, power in zip(coefficients, powers, strict=True)
+            if c
+        ]
+        return self.sympy.Add(*terms, evaluate=False)
+
+    def clip(self, x: Any, low: float, high: float) -> Any:
+        if low > -np.inf:
+            x = self.sympy.Max(self.number(low), x, evaluate=False)
+        return self.sympy.Min(self.number(high), x, evaluate=False) if high < np.inf else x
+
+    def activate(self, curve: Activation, x: Any) -> Any:
+        sympy, parameters = self.sympy, curve.parameters
+        if curve.name == "clip":
+            return self.clip(x, *parameters)
+        up, down = self.clip(x, 0, np.inf), self.clip(x, -np.inf, 0)
+
+        def exp(z: Any) -> Any:
+            return sympy.exp(z, evaluate=False)
+
+        def soft_part() -> Any:  # log(1 + exp(-|x|)), which never overflows
+            return sympy.log(1 + exp(down - up), evaluate=False)
+
+        return {
+            "leaky_relu": lambda: up + parameters[0] * down,
+            "elu": lambda: parameters[1] * (up + parameters[0] * (exp(down) - 1)),
+            "sigmoid": lambda: 1 / (1 + exp(self.affine(x, -1))),
+            "hard_sigmoid": lambda: self.clip(self.affine(x, 1 / 6, 0.5), 0, 1),
+            "tanh": lambda: sympy.tanh(x, evaluate=False),
+            "softsign": lambda: x / (1 + up - down),
+            "softplus": lambda: up + soft_part(),
+            "log_sigmoid": lambda: down - soft_part(),
+            "exponential": lambda: exp(x),
+        }[curve.name]()
+
+
+def _middle(interval: Interval) -> np.ndarray:
+    return interval.low / 2 + interval.high / 2

@@ -1,0 +1,145 @@
+"""Everything an export needs beside the model: names, the certificate, and rows to check with."""
+
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import keras
+import numpy as np
+
+import keras_monokan
+from keras_monokan.proof.certify import certify
+from keras_monokan.proof.graph import keras_model, trace
+from keras_monokan.proof.search import made_up_rows
+from keras_monokan.sampling import as_model_inputs
+from keras_monokan.tabular.columns import Column
+
+MAX_SAMPLE_ROWS = 256
+_AUTOMATIC_NAME = re.compile(r"(keras_tensor|input_layer)(_\d+)?")
+
+
+@dataclass
+class Job:
+    """
+    Attributes:
+        specs: The shape and dtype of each served input, by name, in the model's order.
+        output_names: For a Keras model, in its order.
+        feeds: Rows for each input. The first `sampled` are the user's.
+        expected: The original's float outputs on those rows.
+        tolerance: How far the export may be from them, relative to their size.
+        columns: An estimator's columns, or None.
+        classes: A classifier's labels, or None.
+    """
+
+    certificate: dict[str, Any]
+    specs: dict[str, tuple[tuple[int | None, ...], str]]
+    output_names: list[str]
+    feeds: dict[str, np.ndarray]
+    sampled: int
+    expected: dict[str, np.ndarray]
+    tolerance: float = 1e-4
+    columns: Sequence[Column] | None = None
+    classes: np.ndarray | None = None
+
+    def check(self, found: Mapping[str, Any]) -> None:
+        for name, expected in self.expected.items():
+            result = np.asarray(found[name], dtype=float)
+            size = abs(expected[np.isfinite(expected)]).max(initial=0)
+            close = result.shape == expected.shape and np.allclose(
+                result, expected, rtol=0, atol=self.tolerance * size, equal_nan=True
+            )
+            if not close:
+                raise RuntimeError(
+                    f"The exported model's output {name!r} differs from the original's, so nothing "
+                    "was published. A layer may be random, or behave differently on TensorFlow."
+                )
+
+
+def make_job(model: Any, claim: tuple[Any, ...], sample: Any) -> tuple[keras.Model, Job]:
+    core = keras_model(model)
+    names = ("monotonicity", "convexity", "slope_range", "output_range", "outputs")
+    arguments = dict(zip(names, claim, strict=True))
+    if core is model and all(argument is None for argument in claim[:4]):
+        arguments["monotonicity"] = "none"  # the certificate still says what the weights prove
+    certificate = certify(model, **arguments)
+    if not certificate.holds:
+        raise ValueError(f"Nothing was exported, since the claim does not hold.\n{certificate}")
+    weights = hashlib.sha256()
+    for weight in core.get_weights():
+        weights.update(np.ascontiguousarray(weight).tobytes())
+    record = certificate.to_dict() | {
+        "keras_monokan_version": keras_monokan.__version__,
+        "weights_sha256": weights.hexdigest(),
+    }
+    return core, (_for_model if core is model else _for_estimator)(model, record, sample)
+
+
+def _for_model(model: keras.Model, record: dict[str, Any], sample: Any) -> Job:
+    graph = trace(model)
+    paths, tensors = zip(*keras.tree.flatten_with_path(graph.structure), strict=True)
+    # Keras numbers unnamed inputs by what the process built before, which no client can rely on.
+    names = [
+        "/".join(map(str, path)) if path and isinstance(path[0], str) else tensor.name
+        for path, tensor in zip(paths, tensors, strict=True)
+    ]
+    names = [
+        ("inputs" if len(names) == 1 else f"input_{i}") if _AUTOMATIC_NAME.fullmatch(name) else name
+        for i, name in enumerate(names)
+    ]
+    rows = made_up_rows(model, graph)
+    sampled = 0
+    if sample is not None:
+        rows = [
+            part[:MAX_SAMPLE_ROWS] for part in as_model_inputs(sample, graph.structure, "sample")
+        ]
+        sampled = len(rows[0])
+    predicted = model.predict_on_batch(keras.tree.pack_sequence_as(graph.structure, rows))
+    results = keras.tree.flatten(predicted)
+    outputs = list(graph.outputs)
+    if len(results) == 1 and not isinstance(predicted, Mapping):
+        outputs = ["outputs"]
+    elif len(outputs) != len(results):
+        outputs = [f"output_{i}" for i in range(len(results))]
+    half = any("16" in str(layer.compute_dtype) for layer in model.layers)
+    return Job(
+        record,
+        {n: ((None, *t.shape[1:]), str(t.dtype)) for n, t in zip(names, tensors, strict=True)},
+        outputs,
+        dict(zip(names, rows, strict=True)),
+        sampled,
+        {name: np.asarray(y).astype(float) for name, y in zip(outputs, results, strict=True)},
+        tolerance=5e-2 if half else 1e-4,
+    )
+
+
+def _for_estimator(estimator: Any, record: dict[str, Any], sample: Any) -> Job:
+    columns = estimator.model_.layers[0].columns
+    (matrix,) = made_up_rows(estimator.model_, trace(estimator.model_))
+    for index, column in enumerate(columns):
+        matrix[index % len(matrix), index] = column.unseen
+    given = matrix[:0] if sample is None else estimator._matrix(sample)[:MAX_SAMPLE_ROWS]
+    matrix = np.concatenate([given, matrix])
+    feeds = {}
+    for column, codes in zip(columns, matrix.T, strict=True):
+        name = str(column.name) if estimator._by_name else f"x{column.name}"
+        if column.is_text:
+            feeds[name] = np.array([text or "" for text in column.decode(codes)], dtype=object)
+        else:
+            feeds[name] = codes.astype(float) + column.origin
+    if len(feeds) < len(columns) or "" in feeds:
+        raise ValueError("Served columns need names that differ as text, and are not empty.")
+    specs: Any = {
+        n: ((None,), "string" if v.dtype == object else "float64") for n, v in feeds.items()
+    }
+    classes, outputs = getattr(estimator, "classes_", None), estimator._outputs(matrix)
+    if classes is None:
+        expected = {"prediction": outputs[:, 0]}
+    else:
+        expected = {"probabilities": estimator._probabilities(outputs)}
+        if classes.dtype.kind in "iuf":
+            classes = classes.astype("float64" if classes.dtype.kind == "f" else "int64")
+        else:
+            classes = np.array([str(label) for label in classes], dtype=object)
+    return Job(record, specs, [], feeds, len(given), expected, columns=columns, classes=classes)

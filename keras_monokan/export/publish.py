@@ -1,0 +1,120 @@
+"""The two exports: prove, write a draft, check it, and only then rename it into place."""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+from keras_monokan.export.job import make_job
+from keras_monokan.export.worker import run
+from keras_monokan.files import flush, replacing
+from keras_monokan.optional import require_installed
+
+
+def to_saved_model(
+    model: Any,
+    base_path: str | os.PathLike[str],
+    monotonicity: Any = None,
+    *,
+    convexity: Any = None,
+    slope_range: Any = None,
+    output_range: Any = None,
+    outputs: Any = None,
+    sample: Any = None,
+) -> Path:
+    """Write the next numbered SavedModel under `base_path`, for TF Serving.
+
+    The version appears whole or not at all, and no version is ever overwritten. Its graph has
+    plain TensorFlow ops and takes any batch size. `assets.extra/certificate.json` holds the
+    certificate, and the SHA-256 of each file that it speaks of.
+
+    Args:
+        model: A Keras model, or a fitted estimator, which is served on raw columns by name.
+        base_path: The folder that TF Serving watches.
+        monotonicity: The claim to prove, as `certify` takes it. An estimator brings its own.
+        convexity: As in `certify`.
+        slope_range: As in `certify`.
+        output_range: As in `certify`.
+        outputs: As in `certify`.
+        sample: Rows as `predict` takes them. They join the check of the written model, and up to
+            256 are stored in it as warm-up requests.
+
+    Returns:
+        The new version's folder.
+
+    Raises:
+        ValueError: If the claim is not proved. Nothing is written.
+    """
+    require_installed("tensorflow", "serving")
+    if sample is not None:
+        require_installed("tensorflow_serving", "serving")
+    if "://" in os.fspath(base_path):
+        raise ValueError(f"`base_path` must be a local folder. Received: {base_path!r}.")
+    claim = (monotonicity, convexity, slope_range, output_range, outputs)
+    core, job = make_job(model, claim, sample)
+    base = Path(base_path)
+    draft = base / f".draft-{uuid.uuid4().hex}"  # a server reads numbered folders only
+    try:
+        draft.mkdir(parents=True)
+    except OSError as error:
+        message = f"Cannot write under `base_path` ({error.strerror}). Give a writable folder"
+        raise type(error)(error.errno, message, str(base)) from None
+    try:
+        run("saved_model", core, job, draft)
+        files = sorted(path for path in draft.rglob("*") if path.is_file())
+        hashes = {
+            path.relative_to(draft).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
+            for path in files
+            if path.parent.name != "assets.extra"
+        }
+        certificate = draft / "assets.extra" / "certificate.json"
+        certificate.parent.mkdir(exist_ok=True)
+        certificate.write_text(json.dumps({**job.certificate, "files_sha256": hashes}, indent=1))
+        for path in (*files, certificate):
+            flush(path)
+        return _rename_to_next_version(draft)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _rename_to_next_version(draft: Path) -> Path:
+    while True:
+        taken = [int(name) for name in os.listdir(draft.parent) if name.isdecimal()]
+        version = draft.with_name(str(max(taken, default=0) + 1))
+        try:
+            return draft.rename(version)  # fails if another export has just taken this number
+        except OSError:
+            if not version.exists():
+                raise
+
+
+def to_onnx(
+    model: Any,
+    path: str | os.PathLike[str],
+    monotonicity: Any = None,
+    *,
+    convexity: Any = None,
+    slope_range: Any = None,
+    output_range: Any = None,
+    outputs: Any = None,
+    sample: Any = None,
+) -> Path:
+    """Write an ONNX file with the inputs and outputs that `to_saved_model` gives.
+
+    The metadata entry `certificate` holds the certificate, and the SHA-256 of the graph. A file
+    at `path` is replaced only once the new one has matched the model in ONNX Runtime. The other
+    arguments are `to_saved_model`'s, but `sample` is used for the check alone.
+
+    Returns:
+        `path`.
+    """
+    for module in ("tensorflow", "tf2onnx", "onnxruntime"):
+        require_installed(module, "onnx")
+    claim = (monotonicity, convexity, slope_range, output_range, outputs)
+    core, job = make_job(model, claim, sample)
+    with replacing(path) as draft:
+        run("onnx", core, job, draft)
+    return Path(path)

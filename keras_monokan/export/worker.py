@@ -1,0 +1,49 @@
+"""Runs an export on the TensorFlow backend: here if that is this process's, or else in a child.
+
+Only that backend gives plain ops. JAX's export is one opaque XLA call, tied to a recent runtime.
+"""
+
+import importlib
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import keras
+
+from keras_monokan.export.job import Job
+
+
+def run(form: str, model: keras.Model, job: Job, draft: Path) -> None:
+    """Write `model` to `draft` as "saved_model" or "onnx", and check it against the job's rows."""
+    if keras.backend.backend() == "tensorflow":
+        importlib.import_module(f"keras_monokan.export.{form}_writer").write(model, job, draft)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(Path(folder, "model.keras"))
+        Path(folder, "job.pickle").write_bytes(pickle.dumps((form, job, draft.resolve())))
+        environment = {
+            **os.environ,
+            "KERAS_BACKEND": "tensorflow",
+            "CUDA_VISIBLE_DEVICES": "",  # the parent may hold all of a GPU's memory
+            "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path),
+        }
+        script = f"from {__name__} import main; main()"
+        command = [sys.executable, "-P", "-c", script, folder]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(
+            "The export failed in its TensorFlow child process, which knows only the layers of "
+            "Keras and keras-monokan. For a model with your own, load it under "
+            f"KERAS_BACKEND=tensorflow and export there. The child said:\n{done.stderr[-2000:]}"
+        )
+
+
+def main() -> None:
+    """The child. It reads only what its parent has just written to a private folder."""
+    folder = Path(sys.argv[1])
+    form, job, draft = pickle.loads((folder / "job.pickle").read_bytes())
+    model = keras.saving.load_model(folder / "model.keras", compile=False, safe_mode=False)
+    run(form, model, job, draft)

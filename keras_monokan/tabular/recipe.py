@@ -1,0 +1,66 @@
+"""The settings of one fit, and the defaults by table size."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from keras_monokan.layers import check_count
+
+
+@dataclass(frozen=True)
+class Recipe:
+    hidden_units: tuple[int, ...]
+    num_knots: int
+    n_members: int
+    smoothness: float
+    sparsity: float
+    learning_rate: float
+    batch_size: int
+    max_steps: int
+    early_stopping: bool
+    steps_per_round: int = 40  # between looks at the validation rows
+    patience: int = 8  # rounds
+    ridge: float = 1.0
+    hidden_smoothness: float = 1.0
+    hidden_range: float = 2.0
+    hidden_knots: int = 8
+    start: float = 0.5
+    averaging: float = 0.7
+    dropout: float = 0.0
+    halvings: int = 1
+    base: Any = None
+    tails: float = 0.0
+
+
+def choose_recipe(rows: int, settings: dict[str, Any]) -> Recipe:
+    """Check an estimator's settings, and fill in those left at "auto"."""
+
+    def given(name: str, default: Any) -> Any:
+        value = settings[name]
+        return default if isinstance(value, str) and value == "auto" else value
+
+    hidden = given("hidden_units", (8,))
+    hidden = hidden if isinstance(hidden, list | tuple) else (hidden,)
+    batch_size = given("batch_size", min(256, max(64, 2 ** round(math.log2(rows / 16)))))
+    batch_size = min(check_count(batch_size, "batch_size", 1), rows)
+    max_steps = 6000 if settings["early_stopping"] else 1500
+    if given("max_epochs", None) is not None:
+        epochs = check_count(settings["max_epochs"], "max_epochs", 1)
+        max_steps = math.ceil(epochs * rows / batch_size)
+    for name in ("smoothness", "sparsity", "learning_rate"):
+        value = settings[name]
+        if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+            raise ValueError(f"`{name}` must be a number of 0 or more. Received: {value!r}.")
+    return Recipe(
+        hidden_units=tuple(check_count(units, "hidden_units", 1) for units in hidden),
+        num_knots=check_count(given("num_knots", 8), "num_knots", 2),
+        n_members=check_count(settings["n_members"], "n_members", 1),
+        smoothness=float(settings["smoothness"]),
+        sparsity=float(settings["sparsity"]),
+        learning_rate=float(settings["learning_rate"]),
+        batch_size=batch_size,
+        max_steps=max_steps,
+        early_stopping=bool(settings["early_stopping"]),
+        steps_per_round=min(100, max(20, rows // batch_size)),
+    )

@@ -1,0 +1,99 @@
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+import sympy
+from keras import layers
+
+from keras_monokan import MonoKANDense, activations, adapt, certify, constrain
+from keras_monokan.explain import formula, refine
+from tests.helpers import assert_close, loans, normal, scramble, stack
+
+X = np.concatenate([normal(40, 2), 300 * normal(10, 2)])
+on_one = pytest.mark.only_on("torch")
+
+
+def evaluate(expressions, columns):
+    function = sympy.lambdify(
+        [sympy.Symbol(name) for name in columns], expressions, "numpy", cse=True
+    )
+    with np.errstate(over="ignore"):
+        return np.transpose(function(*(np.asarray(part, float) for part in columns.values())))
+
+
+def test_the_formula_matches_predict_tails_included():
+    model = stack(2, MonoKANDense(2, [1, 0], num_knots=4), MonoKANDense(2, num_knots=3))
+    adapt(model, normal(50, 2))
+    expressions = formula(scramble(model))
+    assert_close(evaluate(expressions, {"x0": X[:, 0], "x1": X[:, 1]}), model.predict_on_batch(X))
+    assert "cases" in sympy.latex(expressions[0])
+    assert "?" in sympy.ccode(expressions[0])
+
+
+@on_one
+@pytest.mark.parametrize("name", sorted(activations.BY_NAME))
+def test_the_formula_of_each_activation_in_a_mixed_model(name):
+    a, b = keras.Input((1,), name="a"), keras.Input((1,), name="b")
+    hidden = layers.BatchNormalization()(layers.Dense(2, name)(layers.Concatenate()([a, b])))
+    model = scramble(keras.Model([a, b], keras.ops.maximum(hidden, a / 3) - 1))
+    x = 3 * normal(30, 2)
+    assert_close(
+        evaluate(formula(model), {"a": x[:, 0], "b": x[:, 1]}),
+        model.predict_on_batch([x[:, :1], x[:, 1:]]),
+    )
+
+
+@on_one
+def test_an_estimators_formula_is_in_its_columns(regressor):
+    table = loans(30, seed=1)[0].dropna()
+    columns = table.assign(
+        grade=table.grade.cat.codes,
+        Région=table["Région"].map(list(regressor.model_.layers[0].columns[3].levels).index),
+        opened=(table.opened - pd.Timestamp(0)).dt.days,
+    )
+    assert_close(evaluate(formula(regressor), dict(columns))[:, 0], regressor.predict(table))
+
+
+@on_one
+def test_large_and_opaque_models_are_refused():
+    with pytest.raises(ValueError, match="`prune`"):
+        formula(stack(64, MonoKANDense(64), MonoKANDense(1)))
+    with pytest.raises(ValueError, match=r"no formula for .*LayerNormalization"):
+        formula(stack(2, MonoKANDense(2), layers.LayerNormalization()))
+
+
+@pytest.mark.parametrize(
+    ("options", "claim"),
+    [
+        ({"projection": "paper"}, {"monotonicity": {0: -1}}),
+        ({}, {"convexity": {0: "convex"}, "slope_range": {1: (0, 3)}}),
+    ],
+)
+def test_a_refined_model_is_the_same_function_and_trains_on(options, claim):
+    inner = stack(2, MonoKANDense(3, num_knots=4, **options))
+    model = stack(2, inner, layers.Dense(2), MonoKANDense(1, num_knots=5, **options))
+    adapt(model, normal(50, 2))
+    constrain(scramble(model), **claim)
+    before = model.predict_on_batch(X)
+    finer = refine(model, 11)
+    assert finer.layers[0].layers[0].edges().knots.shape == (2, 11)
+    assert_close(finer.predict_on_batch(X), before)
+    finer.compile(keras.optimizers.Adam(0.1), "mse")
+    assert np.isfinite(finer.fit(X[:40], X[:40, 0], epochs=3, verbose=0).history["loss"]).all()
+    assert certify(finer, **claim)
+    np.testing.assert_array_equal(model.predict_on_batch(X), before)
+
+
+def test_a_refined_estimator_is_an_estimator(regressor):
+    table, finer = loans(50)[0], refine(regressor, 12)
+    assert_close(finer.predict(table), regressor.predict(table))
+    assert finer.certify().holds
+    with pytest.raises(ValueError, match="`num_knots`"):
+        refine(regressor, 3)
+
+
+@on_one
+def test_knots_one_rounding_apart_can_be_refined():
+    model, x = stack(1, MonoKANDense(1, num_knots=3)), np.array([[1e8], [1e8 + 8]], "float32")
+    adapt(model, x)
+    assert_close(refine(scramble(model), 6).predict_on_batch(x), model.predict_on_batch(x))

@@ -1,0 +1,155 @@
+import hashlib
+import json
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+
+from keras_monokan import MonoKANClassifier, MonoKANDense, adapt, constrain
+from keras_monokan.export import to_onnx, to_saved_model
+from tests.export.serving import meta_graph, serve
+from tests.helpers import (
+    LOAN_DIRECTIONS,
+    assert_close,
+    assert_moves,
+    loans,
+    normal,
+    scramble,
+    stack,
+)
+
+on_tensorflow = pytest.mark.only_on("tensorflow")
+both_forms = pytest.mark.parametrize("export", [to_saved_model, to_onnx])
+
+
+def as_request(table):
+    days = (table.opened - pd.Timestamp(0)) / pd.Timedelta(days=1)
+    table = table.assign(opened=days, owner=table.owner.astype(float))
+    text = {
+        name: table[name].astype(object).fillna("").to_numpy(object) for name in ("grade", "Région")
+    }
+    return {name: text[name] if name in text else table[name].to_numpy(float) for name in table}
+
+
+def certificate_of(path):
+    if path.is_dir():
+        certificate = json.loads((path / "assets.extra/certificate.json").read_text())
+        assert "variables/variables.index" in certificate["files_sha256"]
+        for name, digest in certificate["files_sha256"].items():
+            assert hashlib.sha256((path / name).read_bytes()).hexdigest() == digest
+        return certificate
+    import onnx
+
+    proto = onnx.load(path)
+    certificate = json.loads(
+        {entry.key: entry.value for entry in proto.metadata_props}["certificate"]
+    )
+    assert (
+        hashlib.sha256(proto.graph.SerializeToString()).hexdigest() == certificate["graph_sha256"]
+    )
+    return certificate
+
+
+@both_forms
+def test_an_estimator_is_served_on_raw_columns(export, regressor, tmp_path):
+    path = export(regressor, tmp_path / "model")
+    table, income = loans(1000, seed=1)[0], "net income / €"
+    table.loc[::5, "Région"], table.loc[1::5, "Région"], table.loc[::7, "grade"] = (
+        "Mars",
+        None,
+        None,
+    )
+    table.loc[500:, income] *= 1000
+    swept = table.iloc[[3] * 200].assign(**{income: np.geomspace(1, 1e9, 200)})
+    tables = [table[:1], table[:7], table, swept]
+    answers = serve(path, list(map(as_request, tables)))
+    for rows, answer in zip(tables, answers, strict=True):
+        np.testing.assert_allclose(answer["prediction"], regressor.predict(rows), rtol=1e-5)
+    assert_moves(answers[-1]["prediction"][None], 1, 1e-6)
+    assert certificate_of(path)["claim"] == regressor.certify().claim
+
+
+@both_forms
+def test_a_keras_model_is_served_with_its_shapes(export, tmp_path):
+    claim = {"monotonicity": {0: -1}, "slope_range": {1: (0, 2)}, "output_range": (-90, None)}
+    model = stack(3, MonoKANDense(4), keras.layers.Dense(3, "leaky_relu"), MonoKANDense(1))
+    adapt(model, normal(99, 3))
+    constrain(scramble(model), **claim)
+    path = export(model, tmp_path / "model", **claim)
+    swept = np.linspace([-300, 1, 1], [300, 1, 1], 99, dtype="float32")
+    batches = [normal(1, 3), normal(7, 3), normal(1000, 3), 1000 * normal(1000, 3), swept]
+    answers = serve(path, [{"inputs": x} for x in batches])
+    for x, answer in zip(batches, answers, strict=True):
+        assert_close(answer["outputs"], model.predict_on_batch(x))
+    assert_moves(answers[-1]["outputs"][None], -1)
+    certificate = certificate_of(path)
+    assert certificate["claim"]["output_range"] == [-90, None]
+    assert certificate["inputs"][1]["slope_bounds"][1] <= 2
+    if path.is_dir():
+        graph = meta_graph(path).graph_def
+        used = {node.op for function in graph.library.function for node in function.node_def}
+        assert "MatMul" in used
+        assert not used & {"XlaCallModule", "PyFunc", "EagerPyFunc", "StopGradient", "TopKV2"}
+
+
+@on_tensorflow
+@both_forms
+def test_a_classifier_gives_labels_and_probabilities(export, tmp_path):
+    table, y = loans(100)
+    model = MonoKANClassifier(
+        LOAN_DIRECTIONS, hidden_units=2, n_members=1, max_epochs=9, random_state=0
+    )
+    model.fit(table, pd.qcut(y, 3, ["low", "mïd", "high"]))
+    (answer,) = serve(export(model, tmp_path / "model"), [as_request(table)])
+    assert_close(answer["probabilities"], model.predict_proba(table))
+    assert_close(answer["at_least"][:, 1], model.predict_proba(table)[:, 1:].sum(axis=1))
+    assert answer["label"].tolist() == model.predict(table).tolist()
+
+
+@on_tensorflow
+@both_forms
+def test_named_inputs_and_outputs_keep_their_names(export, tmp_path):
+    inputs = {"z": keras.Input((1,)), "a b": keras.Input((None, 2))}
+    outputs = {"y": MonoKANDense(1)(inputs["z"]), "b": MonoKANDense(2)(inputs["a b"])}
+    model, request = keras.Model(inputs, outputs), {"z": normal(5, 1), "a b": normal(5, 4, 2)}
+    (answer,) = serve(export(model, tmp_path / "model"), [request])
+    for name, expected in model.predict_on_batch(request).items():
+        assert_close(answer[name], expected)
+
+
+@on_tensorflow
+def test_warm_up_requests_parse_and_run(regressor, tmp_path):
+    import tensorflow as tf
+    from tensorflow_serving.apis import prediction_log_pb2
+
+    table = loans(9)[0]
+    path = to_saved_model(regressor, tmp_path, sample=table)
+    requests = []
+    for record in tf.data.TFRecordDataset(str(path / "assets.extra/tf_serving_warmup_requests")):
+        request = prediction_log_pb2.PredictionLog.FromString(record.numpy()).predict_log.request
+        assert request.model_spec.signature_name == "serving_default"
+        arrays = {name: tf.make_ndarray(tensor) for name, tensor in request.inputs.items()}
+        decode = np.vectorize(bytes.decode, otypes=[object])
+        requests.append({k: decode(v) if v.dtype == object else v for k, v in arrays.items()})
+    one, nine = serve(path, requests)
+    assert_close(one["prediction"], regressor.predict(table[:1]))
+    assert_close(nine["prediction"], regressor.predict(table))
+
+
+@pytest.mark.only_on("tensorflow", "jax")  # Keras cannot export even Dense from PyTorch
+def test_plain_keras_export_works(tmp_path):
+    import tensorflow as tf
+
+    model = scramble(stack(3, MonoKANDense(2), MonoKANDense(1)))
+    model.export(tmp_path / "plain", verbose=False)
+    loaded = tf.saved_model.load(tmp_path / "plain")
+    for x in (normal(1, 3), normal(7, 3)):
+        assert_close(loaded.serve(x), model.predict_on_batch(x))
+
+
+@both_forms
+def test_a_claim_that_does_not_hold_is_refused(export, tmp_path):
+    with pytest.raises(ValueError, match=r"(?s)does not hold.*'culprit'"):
+        export(stack(1, MonoKANDense(1, name="culprit")), tmp_path / "model", {0: "decreasing"})
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,108 @@
+"""Independent checks, and small models, that several test files use."""
+
+import os
+import subprocess
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BACKEND = keras.backend.backend()
+needs_data = pytest.mark.skipif(
+    not Path(os.environ.get("MONOKAN_DATA", "unset"), "credit_default.csv").is_file(),
+    reason="MONOKAN_DATA does not name a folder with the benchmark tables",
+)
+
+
+def array(tensor):
+    return np.asarray(keras.ops.convert_to_numpy(tensor)).astype(float)
+
+
+def stack(inputs, *layers):
+    return keras.Sequential([keras.Input((inputs,)), *layers])
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape).astype("float32")
+
+
+def scramble(model, seed=0, exponents=(0, 0)):
+    """Overwrite the trainable weights, each with a size between 10 to these powers."""
+    generator = np.random.default_rng(seed)
+    for weight in model.trainable_weights:
+        size = 10 ** generator.uniform(*exponents, weight.shape)
+        weight.assign(generator.normal(size=weight.shape) * size)
+    return model
+
+
+def sweeps(predict, rows, column, grid):
+    """Outputs with one column of each row set to each grid value, (rows, grid, outputs)."""
+    moved = np.repeat(rows[:, None], len(grid), axis=1)
+    moved[:, :, column] = grid
+    outputs = array(predict(moved.reshape(-1, rows.shape[1])))
+    return outputs.reshape(len(rows), len(grid), -1)
+
+
+def assert_moves(y, sign, slack=1e-5):
+    """Each sweep runs the way of `sign`, but for rounding."""
+    assert (sign * np.diff(y, axis=1) >= -slack * abs(y).max(axis=1, keepdims=True)).all()
+
+
+def assert_close(found, expected, relative=1e-5):
+    """Relative to each value, or to the typical one where a value is near zero."""
+    expected = np.asarray(expected, float)
+    np.testing.assert_allclose(found, expected, relative, relative * np.median(abs(expected)))
+
+
+def exact_slope_range(knots, values, slopes):
+    """The least and greatest derivative of one Hermite spline, in fractions."""
+    x, y, m = ([Fraction(v) for v in part] for part in (knots, values, slopes))
+    found = list(m)
+    for k in range(len(x) - 1):
+        secant = (y[k + 1] - y[k]) / (x[k + 1] - x[k])
+        a, b = 3 * (m[k] + m[k + 1] - 2 * secant), 6 * secant - 4 * m[k] - 2 * m[k + 1]
+        if a and 0 < -b / (2 * a) < 1:
+            found.append(m[k] - b * b / (4 * a))
+    return min(found), max(found)
+
+
+def run_python(*arguments, backend=BACKEND, cwd=ROOT, **variables):
+    environment = {**os.environ, "KERAS_BACKEND": backend, "PYTHONPATH": str(ROOT), **variables}
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=environment,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done.stdout
+
+
+def loans(rows=300, seed=0):
+    """A made-up table with most kinds of column, and a target that rises with income and grade."""
+    generator = np.random.default_rng(seed)
+    grade, days = generator.integers(3, size=rows), generator.uniform(0, 900, rows)
+    table = pd.DataFrame(
+        {
+            "net income / €": generator.lognormal(10, 0.5, rows),
+            "debt": generator.uniform(0, 1, rows),
+            "grade": pd.Categorical.from_codes(grade, ["C", "B", "A"], ordered=True),
+            "Région": generator.choice(["north", "südwest", "east"], rows),
+            "owner": generator.random(rows) < 0.4,
+            "opened": pd.Timestamp("2021-01-01") + pd.to_timedelta(days.round(), "D"),
+        }
+    )
+    y = 50 + 4 * np.log(table["net income / €"]) - 6 * table.debt + 2 * grade + days / 300
+    y += 3 * (table["Région"] == "north") + table.owner + generator.normal(0, 0.3, rows)
+    lost = generator.random(rows) < 0.1
+    table.loc[lost, "debt"] = np.nan
+    return table, (y + 8 * lost).to_numpy()
+
+
+LOAN_DIRECTIONS = {"net income / €": "increasing", "debt": "decreasing", "grade": "increasing"}

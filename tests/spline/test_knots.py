@@ -1,0 +1,127 @@
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+
+from keras_monokan import MonoKANDense, adapt, certify, sampling
+from tests.helpers import BACKEND, array, normal, stack
+
+
+def test_knots_are_quantiles():
+    x = np.exp(normal(5001, 2))
+    layer = MonoKANDense(1, num_knots=5)
+    layer.adapt(pd.DataFrame(x))
+    np.testing.assert_allclose(
+        layer.edges().knots.T, np.quantile(x, np.linspace(0, 1, 5), axis=0), 1e-6
+    )
+
+
+def test_constant_binary_and_mostly_zero_columns_get_distinct_knots_and_train():
+    noise = normal(400)
+    x = np.stack([np.full(400, 7.0), noise > 0, noise * (noise > 1.6), 1e8 + 8 * (noise > 0)], 1)
+    model = stack(4, MonoKANDense(3), MonoKANDense(1))
+    adapt(model, x)
+    assert (np.diff(model.layers[0].edges().knots) > 0).all()
+    model.compile("adam", "mse")
+    assert np.isfinite(model.fit(x, noise, verbose=0).history["loss"]).all()
+    assert certify(model, "increasing")
+
+
+def test_pounds_beside_litres_train_with_plain_adam():
+    z = normal(512, 2)
+    x, y = z * [800, 0.002] + [3000, 0.01], np.tanh(z[:, 0]) + z[:, 1]
+    model = stack(2, MonoKANDense(4), MonoKANDense(1))
+    adapt(model, x)
+    model.compile(keras.optimizers.Adam(0.01), "mse")
+    assert model.fit(x, y, epochs=20, batch_size=64, verbose=0).history["loss"][-1] < 0.02 * y.var()
+
+
+def test_hidden_knots_cover_the_hidden_values_even_in_a_subclassed_model():
+    class Mine(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second = MonoKANDense(2), MonoKANDense(1)
+
+        def call(self, x):
+            return self.second(100 * self.first(x))
+
+    model, x = Mine(), normal(100, 3)
+    adapt(model, x)
+    hidden = 100 * array(model.first(x))
+    np.testing.assert_allclose(
+        model.second.edges().knots[:, [0, -1]].T, [hidden.min(0), hidden.max(0)], 1e-4
+    )
+
+
+def batched(x):
+    if BACKEND == "tensorflow":
+        import tensorflow as tf
+
+        return tf.data.Dataset.from_tensor_slices((x, x[:, 0])).batch(32)
+    if BACKEND == "torch":
+        import torch
+
+        return torch.utils.data.DataLoader(list(zip(x, x[:, 0], strict=True)), batch_size=32)
+
+    class Rows(keras.utils.PyDataset):
+        def __len__(self):
+            return len(x) // 32
+
+        def __getitem__(self, index):
+            return x[32 * index : 32 * index + 32], x[:32, 0]
+
+    return Rows()
+
+
+def test_a_batched_data_set_gives_the_knots_of_its_array():
+    x, layers = normal(320, 3), [MonoKANDense(1), MonoKANDense(1)]
+    adapt(stack(3, layers[0]), x)
+    adapt(stack(3, layers[1]), batched(x))
+    np.testing.assert_array_equal(layers[0].edges().knots, layers[1].edges().knots)
+
+
+@pytest.mark.only_on("torch")
+def test_a_stream_is_sampled_in_bounded_memory_and_keeps_its_extremes():
+    import tracemalloc
+
+    def stream():
+        for seed in range(400):  # 64 MB in all
+            batch = normal(10_000, 4, seed=seed)
+            batch[0, 0] = 99 if seed == 123 else 0
+            yield batch
+
+    tracemalloc.start()
+    rows = sampling.sample_rows(stream())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 16e6
+    assert rows[:, 0].max() == 99
+    assert abs(np.median(rows)) < 0.02
+
+
+def test_a_compiled_model_uses_knots_that_moved_later():
+    model, x = stack(2, MonoKANDense(1, slope_range=(0, 0.01))), 100 * normal(32, 2)
+    model.predict_on_batch(x)
+    adapt(model, x)
+    edges = model.layers[0].edges()
+    np.testing.assert_allclose(model.predict_on_batch(x), edges(x).sum(1), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (np.zeros((0, 2)), "empty"),
+        (np.array([[1.0, np.inf]]), "Column 1 .* infinity"),
+        (np.array([[1.0, np.nan]]), "Column 1 .* NaN"),
+        (np.zeros((4, 3)), "shape"),
+        (pd.DataFrame({"a": [1], "b": ["x"]}), "Column 'b'"),
+        ((np.zeros((4, 2)), np.zeros(4)), "without targets"),
+    ],
+)
+def test_bad_data_is_refused_and_changes_nothing(data, message):
+    model = stack(2, MonoKANDense(2), MonoKANDense(1))
+    before = model.get_weights()
+    with pytest.raises(ValueError, match=message):
+        adapt(model, data)
+    for old, new in zip(before, model.get_weights(), strict=True):
+        np.testing.assert_array_equal(old, new)

@@ -1,0 +1,220 @@
+import pickle
+import random
+import zipfile
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from keras_monokan import MonoKANClassifier, MonoKANRegressor, certify
+from tests.helpers import LOAN_DIRECTIONS, assert_close, assert_moves, loans, normal
+
+QUICK = {
+    "hidden_units": 3,
+    "n_members": 2,
+    "max_epochs": 30,
+    "learning_rate": 0.05,
+    "random_state": 0,
+}
+on_one = pytest.mark.only_on("jax")
+
+
+def test_it_learns_every_kind_of_column_and_a_value_for_missing(regressor):
+    table, y = loans(seed=1)
+    assert regressor.score(table, y) > 0.93
+    lost = table.debt.isna()
+    assert abs(np.mean(regressor.predict(table[lost]) - y[lost])) < 1
+    assert_close(
+        regressor.model_.predict_on_batch(regressor._matrix(table))[:, 0], regressor.predict(table)
+    )
+
+
+def test_the_certificate_is_in_the_users_units_whatever_else_is_missing(regressor):
+    certificate, name = regressor.certify(), "net income / €"
+    assert certificate.holds
+    assert certificate.directions["Région"] == "unknown"
+    grid = np.geomspace(1e3, 1e7, 50)
+    rows = loans(4)[0].assign(debt=[np.nan, 0.1, np.nan, 9], Région=["Mars", None, "north", "east"])
+    y = regressor.predict(
+        rows.loc[rows.index.repeat(50)].assign(**{name: np.tile(grid, 4)})
+    ).reshape(4, 50)
+    assert_moves(y, 1)
+    assert (np.diff(y) / np.diff(grid)).max() <= certificate.slope_bounds[name][1] < 0.1
+
+
+def test_a_false_claim_gets_rows_of_the_table(regressor):
+    for name in ("debt", "opened"):
+        certificate = certify(regressor, {name: 1 if name == "debt" else -1})
+        first, second = regressor.predict(certificate.counterexample)
+        assert (first > second) == (name == "debt")
+        assert certificate.counterexample[name].is_monotonic_increasing
+    assert not regressor.certify({"Région": "increasing"})
+
+
+def test_the_same_seed_gives_the_same_model_and_leaves_global_seeds_alone():
+    table, y = loans(100)
+    before = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
+    model = MonoKANRegressor(LOAN_DIRECTIONS, **{**QUICK, "max_epochs": 5})
+    first, second = (model.fit(table, y).predict(table) for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+    assert before == (
+        random.getstate(),
+        np.random.get_state()[1].tolist(),
+        np.random.get_state()[2],
+    )
+
+
+def test_save_load_and_pickle(regressor, tmp_path):
+    table = loans(20)[0]
+    path = regressor.save(tmp_path / "model.monokan")
+    assert zipfile.ZipFile(path).namelist() == ["estimator.json", "model.keras"]
+    for copy in (MonoKANRegressor.load(path), pickle.loads(pickle.dumps(regressor))):
+        np.testing.assert_array_equal(copy.predict(table), regressor.predict(table))
+        assert copy.get_params() == regressor.get_params()
+        assert copy.certify().to_dict() == regressor.certify().to_dict()
+    with pytest.raises(ValueError, match="holds a MonoKANRegressor"):
+        MonoKANClassifier.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(regressor, tmp_path, monkeypatch):
+    path = regressor.save(tmp_path / "model.monokan")
+    before = path.read_bytes()
+
+    def full(*_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(zipfile.ZipFile, "write", full)
+    with pytest.raises(OSError, match="disk full"):
+        regressor.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+    path.write_bytes(before[:100])
+    with pytest.raises(ValueError, match="not a whole estimator file"):
+        MonoKANRegressor.load(path)
+
+
+@on_one
+def test_quantile_loss_covers_its_share():
+    x, noise = normal(2, 800)
+    y = x + noise * np.exp(x / 3)
+    model = MonoKANRegressor([1], loss="quantile", quantile=0.9, **QUICK).fit(x[:, None], y)
+    assert np.mean(y <= model.predict(x[:, None])) == pytest.approx(0.9, abs=0.03)
+
+
+@on_one
+def test_poisson_loss_finds_the_rate():
+    x = normal(1000, 1)
+    rate = 3 * np.exp(x[:, 0] / 2)
+    model = MonoKANRegressor([1], loss="poisson", **QUICK).fit(
+        x, np.random.default_rng(0).poisson(rate)
+    )
+    assert np.median(abs(model.predict(x) / rate - 1)) < 0.08
+    assert model.certify(output_range=(0, None), monotonicity=1)
+
+
+@on_one
+def test_weights_count():
+    x, y = np.zeros((200, 1)), np.arange(200) % 2
+    weighted = MonoKANRegressor(**QUICK).fit(x, y, sample_weight=1 + 2 * y)
+    assert weighted.predict(x[:1]) == pytest.approx(0.75, abs=0.05)
+    by_class = MonoKANClassifier(class_weight={1: 3}, **QUICK).fit(x, y)
+    assert by_class.predict_proba(x[:1])[0, 1] == pytest.approx(0.75, abs=0.05)
+
+
+@on_one
+def test_given_validation_data_decides_when_to_stop(capsys):
+    x = normal(200, 1)
+    settings = {**QUICK, "max_epochs": 2000, "learning_rate": 0.002}
+    model = MonoKANRegressor(verbose=True, **settings).fit(
+        x, x[:, 0], validation_data=(x, -x[:, 0])
+    )
+    assert np.argmin(model.loss_curve_) == 0
+    assert len(model.loss_curve_) < 25
+    assert "loss" in capsys.readouterr().out
+
+
+def test_ordered_classes_have_each_cumulative_probability_certified(tmp_path):
+    table, y = loans(400)
+    labels = pd.qcut(y, 3, ["low", "mid", "high"])
+    model = MonoKANClassifier(LOAN_DIRECTIONS, **QUICK).fit(table, labels)
+    assert model.classes_.tolist() == ["low", "mid", "high"]
+    assert model.certify().holds
+    assert np.mean(model.predict(table) == labels) > 0.75
+    swept = model.predict_proba(table.iloc[[0] * 30].assign(debt=np.linspace(-3, 3, 30)))
+    assert (swept >= 0).all()
+    assert_moves(np.cumsum(swept, axis=1)[None], 1)
+    loaded = MonoKANClassifier.load(model.save(tmp_path / "c"))
+    np.testing.assert_array_equal(loaded.predict(table), model.predict(table))
+    with pytest.raises(ValueError, match="3 classes with no order"):
+        model.fit(table, np.asarray(labels))
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize(
+    "pair", [[False, True], ["no", "yes"], [-1.5, 0.5], np.array(["2020", "2021"], "datetime64[D]")]
+)
+def test_two_labels_of_any_type(pair, tmp_path):
+    x = normal(60, 1)
+    y = np.asarray(pair)[(x[:, 0] > 0) * 1]
+    model = MonoKANClassifier(1, **{**QUICK, "hidden_units": ()}).fit(x, y)
+    predicted = MonoKANClassifier.load(model.save(tmp_path / "c")).predict(x)
+    assert predicted.dtype == y.dtype
+    assert np.mean(predicted == y) > 0.9
+
+
+@pytest.mark.only_on("torch")
+def test_in_a_pipeline_and_a_grid_search():
+    table = pd.DataFrame(normal(90, 2), columns=["a", "b"])
+    model = MonoKANRegressor(**{**QUICK, "hidden_units": ()})
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), model)
+    search = GridSearchCV(pipeline, {"monokanregressor__monotonicity": [{"a": -1}, {"a": 1}]}, cv=2)
+    assert search.fit(table, table.a).best_estimator_[-1].certify().directions["a"] == "increasing"
+
+
+@on_one
+def test_two_hidden_layers_merge_into_the_members_average(monkeypatch):
+    from keras_monokan.tabular.ensemble import Ensemble
+
+    merge, kept = Ensemble.merge, []
+    monkeypatch.setattr(Ensemble, "merge", lambda self: kept.append(self) or merge(self))
+    table, y = loans(100)
+    claim = {"slope_range": {"debt": (-3, -0.5)}, "convexity": {"net income / €": "concave"}}
+    model = MonoKANRegressor(**claim, **{**QUICK, "hidden_units": (2, 2)}).fit(table, y)
+    members = keras.Model(kept[0].model.inputs[0], kept[0].layers[-1].output)
+    scores = members.predict_on_batch(model._matrix(table)).mean(axis=1)
+    assert_close(model.predict(table), y.mean() + y.std() * scores)
+    assert model.certify().holds
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (MonoKANRegressor(1, convexity=1, output_range=(None, 1)), "only a constant"),
+        (MonoKANRegressor(loss="poisson", convexity=-1), "not concave"),
+        (MonoKANRegressor(loss="huber"), "`loss`"),
+        (MonoKANRegressor(quantile=0.9), 'loss="quantile"'),
+        (MonoKANRegressor(hidden_units=[0]), "`hidden_units`"),
+        (MonoKANClassifier(convexity=1), "probability is bounded"),
+        (MonoKANClassifier(class_weight={5: 1}), "`class_weight`"),
+    ],
+)
+def test_bad_settings_are_refused(model, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(normal(20, 1), np.arange(20) % 2)
+
+
+@on_one
+def test_slope_limits_and_bounds_of_a_probability():
+    x = normal(300, 1)
+    model = MonoKANClassifier(slope_range=(0, 0.2), output_range=(0.05, 0.9), **QUICK).fit(
+        x, x[:, 0] > 0
+    )
+    grid = np.linspace(-50, 50, 1001)
+    p = model.predict_proba(grid[:, None])[:, 1]
+    assert model.certify().holds
+    assert 0.1 < (np.diff(p) / 0.1).max() <= 0.2
+    assert 0.05 <= p.min() < p.max() <= 0.9

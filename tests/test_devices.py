@@ -1,0 +1,94 @@
+"""What a GPU, or several devices, need. All of it runs on CPUs."""
+
+import json
+
+import keras
+import numpy as np
+import pytest
+
+from keras_monokan import MonoKANDense, MonotonicClamp, certify, constrain
+from tests.helpers import ROOT, array, assert_close, normal, run_python, stack
+
+X = normal(64, 3)
+
+
+def test_the_whole_step_compiles_once_and_matches_the_uncompiled_one():
+    traces = []
+
+    def loss(y, predicted):
+        if keras.backend.backend() != "torch":
+            traces.append(1)
+        return keras.ops.square(y - predicted)
+
+    results = []
+    for compiled in (False, True):
+        keras.utils.set_random_seed(0)
+        model = stack(3, MonoKANDense(2, num_knots=3), keras.layers.Dense(1))
+        model.compile(keras.optimizers.SGD(0.05), loss, jit_compile=compiled)
+        assert model.jit_compile == compiled
+        options = {"batch_size": 32, "shuffle": False, "verbose": 0}
+        model.fit(X, X[:, :1], callbacks=[MonotonicClamp({0: -1})], **options)
+        traces.clear()
+        model.fit(X, X[:, :1], epochs=2, callbacks=[MonotonicClamp({0: -1})], **options)
+        assert not (compiled and traces)
+        results.append(array(model.layers[0].kernel))
+    assert certify(model, {0: -1})
+    assert_close(*results, 1e-3)
+
+
+@pytest.mark.only_on("torch")
+def test_torch_compile_takes_the_layer_as_one_graph_and_does_not_retrace():
+    import torch
+
+    graphs = []
+    layer = MonoKANDense(2, [1, -1, 0], slope_range={0: (0, 1)}, convexity={1: 1})
+    layer.build((None, 3))
+    compiled = torch.compile(
+        layer.call, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph
+    )
+    for rows in (X[:32], X[32:]):
+        assert_close(array(compiled(torch.tensor(rows))), array(layer(rows)))
+    assert len(graphs) == 1
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize(
+    "options", [{}, {"projection": "paper"}, {"slope_range": (0, 1), "convexity": 1}]
+)
+def test_the_forward_pass_and_the_projection_run_on_the_meta_device(options):
+    import torch
+
+    with keras.device("meta"):
+        layer = MonoKANDense(2, **options)
+        outputs = layer(torch.empty((5, 3), device="meta"), training=True)
+        projected = layer.kernel.constraint(layer.kernel)
+    assert outputs.is_meta
+    assert outputs.shape == (5, 2)
+    assert projected.is_meta
+
+
+@pytest.mark.only_on("torch")
+def test_constants_follow_a_model_that_moves_to_another_device():
+    import torch
+
+    model = constrain(stack(3, MonoKANDense(2), keras.layers.Dense(1)), 1, slope_range=(0, 1))
+    with keras.device("meta"):
+        assert model(torch.empty((5, 3), device="meta")).is_meta
+        assert all(w.constraint(w).is_meta for w in model.trainable_weights if w.constraint)
+
+
+def test_two_devices_agree_with_each_other_and_with_one():
+    """The example streams its rows, and prints each replica's weights."""
+    one, two = (
+        json.loads(
+            run_python(
+                ROOT / "examples/many_devices.py", "--devices", count, "--json"
+            ).splitlines()[-1]
+        )
+        for count in (1, 2)
+    )
+    assert [len(one["replicas"]), len(two["replicas"])] == [1, 2]
+    np.testing.assert_array_equal(*two["replicas"])
+    np.testing.assert_allclose(two["replicas"][0], one["replicas"][0], atol=1e-4)
+    assert two["certified"]
+    assert two["losses"][-1] < two["losses"][0]

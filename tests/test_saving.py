@@ -1,0 +1,75 @@
+import pickle
+
+import keras
+import numpy as np
+import pytest
+
+from keras_monokan import CurvePenalty, MonoKANDense, adapt, certify, constrain
+from tests.helpers import assert_close, normal, run_python, scramble, stack
+
+X = np.exp(normal(40, 3))
+CLAIM = {"monotonicity": {0: -1, 1: 1}, "slope_range": {1: (0, 2)}, "output_range": (-50, None)}
+
+
+def fresh():
+    first = MonoKANDense(3, {0: "decreasing"}, kernel_regularizer=CurvePenalty(1e-4))
+    return stack(3, first, MonoKANDense(1, num_knots=4))
+
+
+def trained():
+    model = fresh()
+    adapt(model, X)
+    return scramble(constrain(model, **CLAIM))
+
+
+def through_keras_file(model, folder):
+    model.save(folder / "m.keras")
+    return keras.saving.load_model(folder / "m.keras")
+
+
+def through_weights_file(model, folder):
+    model.save_weights(folder / "m.weights.h5")
+    copy = fresh()
+    copy.predict_on_batch(X)  # a step compiled before loading must not go on with old rules
+    copy.load_weights(folder / "m.weights.h5")
+    return copy
+
+
+def through_clone(model, folder):
+    copy = keras.models.clone_model(model)
+    np.testing.assert_array_equal(copy.layers[0].edges().knots, model.layers[0].edges().knots)
+    copy.set_weights(model.get_weights())
+    return copy
+
+
+def through_pickle(model, folder):
+    return pickle.loads(pickle.dumps(model))
+
+
+@pytest.mark.parametrize(
+    "route", [through_keras_file, through_weights_file, through_clone, through_pickle]
+)
+def test_a_copy_keeps_knots_shapes_and_predictions(route, tmp_path):
+    model = trained()
+    copy = route(model, tmp_path)
+    np.testing.assert_array_equal(copy.predict_on_batch(X), model.predict_on_batch(X))
+    assert certify(scramble(copy, seed=1), **CLAIM)
+
+
+def test_a_file_loads_on_another_backend_without_custom_objects(tmp_path):
+    model = trained()
+    model.save(tmp_path / "m.keras")
+    np.save(tmp_path / "x.npy", X)
+    script = """
+import keras, keras_monokan, numpy as np
+np.save("y.npy", keras.saving.load_model("m.keras").predict_on_batch(np.load("x.npy")))
+"""
+    other = {"jax": "torch", "torch": "tensorflow", "tensorflow": "jax"}[keras.backend.backend()]
+    run_python("-c", script, backend=other, cwd=tmp_path)
+    assert_close(np.load(tmp_path / "y.npy"), model.predict_on_batch(X))
+
+
+def test_weights_of_another_shape_are_refused(tmp_path):
+    stack(3, MonoKANDense(1, num_knots=5)).save_weights(tmp_path / "m.weights.h5")
+    with pytest.raises(ValueError, match="Build the layer as it was"):
+        stack(3, MonoKANDense(1)).load_weights(tmp_path / "m.weights.h5")
