@@ -44,7 +44,7 @@ def _ordered_as_codes(x):
     return x.assign(**{name: x[name].cat.codes for name in ordered})
 
 
-def lightgbm(x, y, directions, seed):
+def train_lightgbm(x, y, directions, seed):
     import lightgbm
 
     binary = y.nunique() == 2
@@ -72,6 +72,11 @@ def lightgbm(x, y, directions, seed):
         valid_sets=[lightgbm.Dataset(x_stop, y_stop)],
         callbacks=[lightgbm.early_stopping(50, verbose=False)],
     )
+    return model, prepare
+
+
+def lightgbm(x, y, directions, seed):
+    model, prepare = train_lightgbm(x, y, directions, seed)
     leaves = sum(tree["num_leaves"] for tree in model.dump_model()["tree_info"])
     return lambda rows: model.predict(prepare(rows)), leaves
 

@@ -1,0 +1,52 @@
+"""Latency and throughput of a default Credit default model, exported, beside LightGBM."""
+
+import json
+import tempfile
+import timeit
+from pathlib import Path
+
+import lightgbm
+import numpy as np
+import onnxruntime
+import tensorflow as tf
+
+from benchmarks.baselines import train_lightgbm
+from benchmarks.tables import credit_default
+from keras_monokan import MonoKANClassifier
+from keras_monokan.export import to_onnx, to_saved_model
+
+
+def serving():
+    """Runtime: median seconds for one call on 1 row, and on 4,096. Inputs are ready in memory."""
+    data = credit_default()
+    x, y = data.x.iloc[data.train], data.y.iloc[data.train]
+    model = MonoKANClassifier(data.directions, random_state=0).fit(x, y)
+    trees, prepare = train_lightgbm(x, y, data.directions, 0)
+    with tempfile.TemporaryDirectory() as folder:
+        session = onnxruntime.InferenceSession(to_onnx(model, Path(folder, "model.onnx")))
+        # A session on the signature is how TF Serving runs it, without Python's function wrapper.
+        graph = tf.compat.v1.Session(graph=tf.Graph())
+        loaded = tf.compat.v1.saved_model.load(graph, ["serve"], str(to_saved_model(model, folder)))
+    signature = loaded.signature_def["serving_default"]
+    ports = [signature.inputs[name].name for name in x]
+    served = graph.make_callable(signature.outputs["probabilities"].name, ports)
+    results = {}
+    for count, repeats in ((1, 1000), (4096, 30)):
+        rows = data.x.iloc[data.test[:count]]
+        feeds = {
+            name: column.astype(str).to_numpy(object) if column.dtype == "category" else column.to_numpy(float)
+            for name, column in rows.items()
+        }
+        codes = prepare(rows).apply(lambda c: c.cat.codes if c.dtype == "category" else c).to_numpy(float)
+        calls = {
+            "ONNX Runtime": lambda f=feeds: session.run(["probabilities"], f),
+            "SavedModel in a TensorFlow session": lambda f=feeds: served(*f.values()),
+            f"LightGBM {lightgbm.__version__}, on an array": lambda c=codes: trees.predict(c),
+        }
+        for name, call in calls.items():
+            results.setdefault(name, []).append(np.median(timeit.repeat(call, number=1, repeat=repeats)))
+    return results
+
+
+if __name__ == "__main__":
+    print(json.dumps(serving()))
