@@ -54,7 +54,9 @@ def score(y, predicted, binary):
 def fits(name, data, seeds):
     """Yields (protocol, model, seed, training rows, test rows)."""
     models = ["ours, defaults", "monotone LightGBM", "linear"]
-    more = ["monotone MLP"] * (name in HEADLINES) + ["paper's recipe"] * (name in baselines.PAPER_RECIPES)
+    more = ["monotone MLP"] * (name in HEADLINES) + ["paper's recipe"] * (
+        name in baselines.PAPER_RECIPES
+    )
     for model in models + more:
         for seed in range(seeds):
             yield "split", model, seed, data.train, data.test
@@ -93,22 +95,44 @@ def _spread(values):
 
 
 def report(folder):
-    results = pd.DataFrame([r for path in folder.glob("*.json") for r in json.loads(path.read_text())])
+    results = pd.DataFrame(
+        [r for path in folder.glob("*.json") for r in json.loads(path.read_text())]
+    )
 
     def of(name, model, protocol="split"):
-        return results[(results.table == name) & (results.model == model) & (results.protocol == protocol)]
+        return results[
+            (results.table == name) & (results.model == model) & (results.protocol == protocol)
+        ]
 
     names = [name for name in HEADLINES if name in set(results.table)]
-    rows = [[f"{n}, {HEADLINES[n][0]}", *(_spread(of(n, m)[HEADLINES[n][0]]) for m in MODELS), HEADLINES[n][1] or ""] for n in names]
+    rows = [
+        [
+            f"{n}, {HEADLINES[n][0]}",
+            *(_spread(of(n, m)[HEADLINES[n][0]]) for m in MODELS),
+            HEADLINES[n][1] or "",
+        ]
+        for n in names
+    ]
     yield table(["table", *MODELS, "published"], rows)
     costs = [
-        [n, *(f"{of(n, m).parameters.mean():,.0f}; {of(n, m).seconds.mean():.1f} s" if len(of(n, m)) else "" for m in MODELS)]
+        [
+            n,
+            *(
+                f"{of(n, m).parameters.mean():,.0f}; {of(n, m).seconds.mean():.1f} s"
+                if len(of(n, m))
+                else ""
+                for m in MODELS
+            ),
+        ]
         for n in names
     ]
     yield table(["parameters; fit time", *MODELS], costs)
     three = ["ours, defaults", "monotone LightGBM", "linear"]
     rows = [
-        [f"{n}, {HEADLINES[n][0]}", *(_spread(of(n, m, "cross-validation")[HEADLINES[n][0]]) for m in three)]
+        [
+            f"{n}, {HEADLINES[n][0]}",
+            *(_spread(of(n, m, "cross-validation")[HEADLINES[n][0]]) for m in three),
+        ]
         for n in CROSS_VALIDATED
         if n in names
     ]
@@ -119,7 +143,18 @@ def report(folder):
         ratios.append(ours.loss.mean() / trees.loss.mean())
         measure = "log loss" if "AUC" in ours and ours.AUC.notna().all() else "RMSE"
         size = f"{ours.rows.iloc[0]:,} × {ours['columns'].iloc[0]}"
-        rows.append([name, size, measure, _spread(ours.loss), _spread(trees.loss), f"{line.loss.mean():.4g}", f"{ratios[-1]:.3f}", f"{ours.seconds.mean():.0f} s"])
+        rows.append(
+            [
+                name,
+                size,
+                measure,
+                _spread(ours.loss),
+                _spread(trees.loss),
+                f"{line.loss.mean():.4g}",
+                f"{ratios[-1]:.3f}",
+                f"{ours.seconds.mean():.0f} s",
+            ]
+        )
     yield table(["table", "size", "loss", *three, "ours / LightGBM", "our fit"], rows)
     yield f"Geometric mean {np.exp(np.mean(np.log(ratios))):.3f}, worst {max(ratios):.3f}."
 

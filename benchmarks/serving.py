@@ -34,17 +34,25 @@ def serving():
     for count, repeats in ((1, 1000), (4096, 30)):
         rows = data.x.iloc[data.test[:count]]
         feeds = {
-            name: column.astype(str).to_numpy(object) if column.dtype == "category" else column.to_numpy(float)
+            name: column.astype(str).to_numpy(object)
+            if column.dtype == "category"
+            else column.to_numpy(float)
             for name, column in rows.items()
         }
-        codes = prepare(rows).apply(lambda c: c.cat.codes if c.dtype == "category" else c).to_numpy(float)
+        codes = (
+            prepare(rows)
+            .apply(lambda c: c.cat.codes if c.dtype == "category" else c)
+            .to_numpy(float)
+        )
         calls = {
             "ONNX Runtime": lambda f=feeds: session.run(["probabilities"], f),
             "SavedModel in a TensorFlow session": lambda f=feeds: served(*f.values()),
             f"LightGBM {lightgbm.__version__}, on an array": lambda c=codes: trees.predict(c),
         }
         for name, call in calls.items():
-            results.setdefault(name, []).append(np.median(timeit.repeat(call, number=1, repeat=repeats)))
+            results.setdefault(name, []).append(
+                np.median(timeit.repeat(call, number=1, repeat=repeats))
+            )
     return results
 
 

@@ -56,8 +56,9 @@ def on_tensorflow(options):
     cpus = [tf.config.LogicalDeviceConfiguration()] * options.devices  # simulated
     tf.config.set_logical_device_configuration(tf.config.list_physical_devices("CPU")[0], cpus)
     strategy = tf.distribute.MirroredStrategy(tf.config.list_logical_devices("CPU"))
+    signature = tf.TensorSpec((None, 3)), tf.TensorSpec((None, 1))
     with strategy.scope():
-        model, losses = train(stream())
+        model, losses = train(tf.data.Dataset.from_generator(stream, output_signature=signature))
     replicas = strategy.experimental_local_results(model.layers[0].kernel.value)
     report(model, losses, replicas, options.json)
 

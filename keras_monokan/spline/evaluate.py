@@ -77,7 +77,8 @@ def evaluate(x: Tensor, tables: Tables, training: bool) -> Tensor:
 
 def _locate(x: Tensor, knots: Tensor, right: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`x - x_k`, `t_k` and `hat_k`, each (K, inputs, batch)."""
-    offset = x - knots
+    # tf2onnx moves a transpose across a broadcast wrongly, so the ranks must match first.
+    offset = ops.reshape(x, (1, knots.shape[1], -1)) - knots
     t = ops.clip(offset * right, 0.0, 1.0)
     return offset, t, ops.clip(offset * left + 1, 0.0, 1.0) - t
 

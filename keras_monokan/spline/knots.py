@@ -5,11 +5,11 @@ import numpy as np
 HIDDEN_MIN_WIDTH = 1.0
 
 
-def quantile_knots(column: np.ndarray, num_knots: int, tails: float = 0.0) -> np.ndarray:
+def quantile_knots(column: np.ndarray, num_knots: int, tail_pull: float = 0.0) -> np.ndarray:
     """Knots at evenly spaced quantiles, from the least value to the greatest.
 
     A repeated value counts for one interval at most, so a column that is mostly zeros spends
-    its other knots on the rest.
+    its other knots on the rest. A `tail_pull` of 1 draws the quantiles out to Chebyshev's points.
     """
     values, counts = np.unique(column, return_counts=True)
     if len(values) == 1:
@@ -19,7 +19,7 @@ def quantile_knots(column: np.ndarray, num_knots: int, tails: float = 0.0) -> np
         mass = np.minimum(mass, max(mass.sum() / (num_knots - 1), mass.min()))
     rank = np.cumsum(mass) - mass / 2
     even = np.linspace(0, 1, num_knots)
-    at = even + tails * ((1 - np.cos(np.pi * even)) / 2 - even)
+    at = even + tail_pull * ((1 - np.cos(np.pi * even)) / 2 - even)
     return np.interp(rank[0] + at * (rank[-1] - rank[0]), rank, values)
 
 

@@ -24,6 +24,10 @@ from keras_monokan.tabular.objective import MemberLosses, Objective
 from keras_monokan.tabular.recipe import Recipe
 
 KNOT_ROWS = 65_536
+TAIL_PULL = 0.5  # rare extreme values often matter most, so they get more than their share of knots
+HIDDEN_KNOTS, START_SCALE, RIDGE = 8, 0.5, 1.0
+# Against the first layer's penalties. At full sparsity a deep network can collapse to a constant.
+HIDDEN_SMOOTHNESS, HIDDEN_SPARSITY = 3.0, 0.1
 
 
 class Ensemble:
@@ -60,8 +64,8 @@ class Ensemble:
                 units,
                 depth,
                 CurvePenalty(
-                    recipe.smoothness * (recipe.hidden_smoothness if depth else 1) / len(x),
-                    recipe.sparsity / len(x),
+                    recipe.smoothness * (HIDDEN_SMOOTHNESS if depth else 1) / len(x),
+                    recipe.sparsity * (HIDDEN_SPARSITY if depth else 1) / len(x),
                 ),
             )
             for depth, units in enumerate(widths)
@@ -70,9 +74,7 @@ class Ensemble:
             widths[0],
             use_bias=False,
             kernel_initializer="zeros",
-            kernel_regularizer=keras.regularizers.L1L2(
-                recipe.sparsity / len(x), recipe.ridge / len(x)
-            ),
+            kernel_regularizer=keras.regularizers.L1L2(recipe.sparsity / len(x), RIDGE / len(x)),
             dtype="float32",
         )
         rows, y = keras.Input(x.shape[1:], dtype="float32"), keras.Input((1,), dtype="float32")
@@ -90,7 +92,7 @@ class Ensemble:
             head = Link(link.scale, activation=link.activation, name="link", dtype="float32")
             constrain(keras.Model(rows, head(scores)), **self.claim)
         for layer in self.layers:
-            start = NearLinear(recipe.start, seed=self._seed())
+            start = NearLinear(START_SCALE, seed=self._seed())
             layer.kernel.assign(start.draw(layer.kernel.shape, layer._storage.rules))
         self.losses = MemberLosses(objective, members)
         self.model = keras.Model([rows, y], self.losses([scores, y]))
@@ -108,7 +110,7 @@ class Ensemble:
                 values = values[~np.isnan(x[:, feature.column])]
             if feature.role != "value" or not len(values):
                 values = np.array([0.0, 1.0])
-            knots.append(placement.quantile_knots(values, self.recipe.num_knots, self.recipe.tails))
+            knots.append(placement.quantile_knots(values, self.recipe.num_knots, TAIL_PULL))
             two_valued = ((values == values.min()) | (values == values.max())).all()
             straight.append(
                 two_valued and not (selected[feature.column] and feature.role == "value")
@@ -126,9 +128,8 @@ class Ensemble:
         return MonoKANDense(
             units,
             "none",
-            num_knots=self.recipe.hidden_knots if depth else self.recipe.num_knots,
-            base_activation=self.recipe.base,
-            knot_range=(-self.recipe.hidden_range, self.recipe.hidden_range),
+            num_knots=HIDDEN_KNOTS if depth else self.recipe.num_knots,
+            base_activation=None,
             kernel_initializer=NearLinear(seed=self._seed()),
             kernel_regularizer=penalty,
             dtype="float32",

@@ -70,7 +70,9 @@ class ColumnEncoder(keras.layers.Layer):
     def call(self, inputs: Tensor) -> Tensor:
         x = ops.take(inputs, list(self._source), axis=-1)
         is_value, is_level = (role.like(x) for role in self._roles)
-        absent = ops.logical_or(ops.isnan(x), x * is_level < 0)
+        missing = ops.isnan(x)
+        x = ops.where(missing, 0.0, x)  # tf2onnx turns any other `where` into sums, which keep NaN
+        absent = ops.logical_or(missing, x * is_level < 0)
         present = is_value * x + is_level * ops.cast(ops.equal(x, self._codes.like(x)), x.dtype)
         return ops.where(absent, self._stand_in.like(x), present)
 

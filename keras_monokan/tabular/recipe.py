@@ -7,6 +7,8 @@ from typing import Any
 
 from keras_monokan.layers import check_count
 
+DEEP_FROM_ROWS = 4000
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -19,18 +21,7 @@ class Recipe:
     batch_size: int
     max_steps: int
     early_stopping: bool
-    steps_per_round: int = 40  # between looks at the validation rows
-    patience: int = 8  # rounds
-    ridge: float = 1.0
-    hidden_smoothness: float = 1.0
-    hidden_range: float = 2.0
-    hidden_knots: int = 8
-    start: float = 0.5
-    averaging: float = 0.7
-    dropout: float = 0.0
-    halvings: int = 1
-    base: Any = None
-    tails: float = 0.0
+    steps_per_round: int  # between looks at the validation rows
 
 
 def choose_recipe(rows: int, settings: dict[str, Any]) -> Recipe:
@@ -40,11 +31,11 @@ def choose_recipe(rows: int, settings: dict[str, Any]) -> Recipe:
         value = settings[name]
         return default if isinstance(value, str) and value == "auto" else value
 
-    hidden = given("hidden_units", (8,))
+    hidden = given("hidden_units", (8,) if rows < DEEP_FROM_ROWS else (16, 8))
     hidden = hidden if isinstance(hidden, list | tuple) else (hidden,)
     batch_size = given("batch_size", min(256, max(64, 2 ** round(math.log2(rows / 16)))))
     batch_size = min(check_count(batch_size, "batch_size", 1), rows)
-    max_steps = 6000 if settings["early_stopping"] else 1500
+    max_steps = 10_000 if settings["early_stopping"] else 1500
     if given("max_epochs", None) is not None:
         epochs = check_count(settings["max_epochs"], "max_epochs", 1)
         max_steps = math.ceil(epochs * rows / batch_size)
@@ -54,7 +45,7 @@ def choose_recipe(rows: int, settings: dict[str, Any]) -> Recipe:
             raise ValueError(f"`{name}` must be a number of 0 or more. Received: {value!r}.")
     return Recipe(
         hidden_units=tuple(check_count(units, "hidden_units", 1) for units in hidden),
-        num_knots=check_count(given("num_knots", 8), "num_knots", 2),
+        num_knots=check_count(settings["num_knots"], "num_knots", 2),
         n_members=check_count(settings["n_members"], "n_members", 1),
         smoothness=float(settings["smoothness"]),
         sparsity=float(settings["sparsity"]),

@@ -33,7 +33,7 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
         n_members: How many small networks train side by side and are averaged.
         smoothness: The strength of `CurvePenalty`'s smoothness, against the loss summed over
             rows. So it fades as the table grows.
-        sparsity: Likewise for its sparsity. Raise it before `prune`.
+        sparsity: Likewise for its sparsity, which drives weak edges to zero for `prune`.
         learning_rate: Adam's, at the start.
         batch_size: Rows per step.
         max_epochs: The most passes over the rows.
@@ -65,11 +65,11 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
         loss: str = "squared_error",
         quantile: float = 0.5,
         hidden_units: Any = "auto",
-        num_knots: int | str = "auto",
+        num_knots: int = 12,
         n_members: int = 5,
-        smoothness: float = 0.01,
-        sparsity: float = 0.1,
-        learning_rate: float = 0.01,
+        smoothness: float = 0.003,
+        sparsity: float = 1.0,
+        learning_rate: float = 0.02,
         batch_size: int | str = "auto",
         max_epochs: int | str = "auto",
         early_stopping: bool = True,

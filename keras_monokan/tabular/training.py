@@ -13,6 +13,8 @@ from keras_monokan.tabular.ensemble import Ensemble
 MIN_FOLDS = 5
 MIN_ROWS_TO_HOLD_OUT = 10
 MAX_VALIDATION_ROWS, VALIDATION_BATCH = 32_768, 2048
+AVERAGING = 0.7  # how much of the average of the weights each round keeps
+PATIENCE, SLOWDOWNS = 8, 2  # rounds without progress, and cuts of the learning rate
 TOLERANCE = 2e-4  # a smaller relative gain does not count as progress
 
 
@@ -91,11 +93,11 @@ class _Monitor(keras.callbacks.Callback):
         self.average: list[np.ndarray] = []
         self.best: list[np.ndarray] | None = None
         self.least = self.mark = math.inf
-        self.waited = self.halvings = 0
+        self.waited = self.slowdowns = 0
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         recipe, model = self.ensemble.recipe, self.ensemble.model
-        current, kept = model.get_weights(), min(recipe.averaging, epoch / (epoch + 3))
+        current, kept = model.get_weights(), min(AVERAGING, epoch / (epoch + 3))
         pairs = zip(self.average or current, current, strict=True)
         self.average = [kept * old + (1 - kept) * new for old, new in pairs]
         model.set_weights(self.average)
@@ -108,10 +110,10 @@ class _Monitor(keras.callbacks.Callback):
         self.waited += 1
         if loss < self.mark * (1 - TOLERANCE):
             self.mark, self.waited = loss, 0
-        if self.stopping and self.waited >= recipe.patience:
-            model.stop_training = self.halvings >= recipe.halvings
-            self.halvings, self.waited = self.halvings + 1, recipe.patience // 2
-            model.optimizer.learning_rate = recipe.learning_rate / 3**self.halvings
+        if self.stopping and self.waited >= PATIENCE:
+            model.stop_training = self.slowdowns >= SLOWDOWNS
+            self.slowdowns, self.waited = self.slowdowns + 1, PATIENCE // 2
+            model.optimizer.learning_rate = recipe.learning_rate / 3**self.slowdowns
         if self.bar:
             self.bar.update(epoch + 1, [("loss", loss)], finalize=model.stop_training or None)
 

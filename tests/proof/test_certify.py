@@ -66,7 +66,7 @@ def relu(x):
         lambda: layers.Lambda(lambda x: x),
         lambda: layers.Activation("gelu"),
         lambda: layers.Activation(relu),
-        lambda: layers.ReLU(threshold=-1.0),
+        lambda: layers.ReLU(threshold=1.0),
         lambda: dense(np.eye(2), activation="softmax"),
         lambda: Changed(2, kernel_initializer="ones"),
         Subclassed,
