@@ -129,7 +129,7 @@ def esl():
     from importlib.resources import files
 
     frame = pd.read_csv(files("skordinal") / "datasets/data/esl.csv", header=None, skiprows=1)
-    frame.columns = ["in1", "in2", "in3", "in4", "score"]
+    frame.columns = ["in1", "in2", "in3", "in4", "score"]  # this copy counts scores from 0
     return _table(frame, "score", frame.columns[:4])
 
 

@@ -156,8 +156,9 @@ class MonoKANDense(keras.layers.Layer):
             initializer=self._start(shape, make_grid(knots.astype(float), np)),
             regularizer=self.kernel_regularizer,
             constraint=constraint,
+            autocast=False,
         )
-        self.bias = None
+        self.bias: Any = None
         if self.use_bias:
             self.bias = self.add_weight(
                 name="bias",
@@ -165,6 +166,7 @@ class MonoKANDense(keras.layers.Layer):
                 initializer=self.bias_initializer,
                 regularizer=self.bias_regularizer,
                 constraint=self.bias_constraint,
+                autocast=False,
             )
         self.knots, self.base_scaling = (
             self.add_weight(
@@ -173,6 +175,7 @@ class MonoKANDense(keras.layers.Layer):
                 initializer=_fixed(value),
                 dtype=self._knot_dtype,
                 trainable=False,
+                autocast=False,
             )
             for name, value in (("knots", knots), ("base_scaling", scaling))
         )

@@ -26,7 +26,8 @@ def sample_rows(data: Any, *, steps: int | None = None, num_inputs: int = 1) -> 
     """
     if steps is not None and (not isinstance(steps, int) or steps < 1):
         raise ValueError(f"`steps` must be a positive integer or None. Received: {steps!r}.")
-    reservoir, structure = _Reservoir(), None
+    reservoir = _Reservoir()
+    structure: Any = None
     for batch in _batches(data, steps, num_inputs):
         if isinstance(batch, Mapping):
             structure, parts = dict.fromkeys(sorted(batch), 0), [batch[k] for k in sorted(batch)]

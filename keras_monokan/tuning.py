@@ -19,7 +19,7 @@ __all__ = ["MonoKANHyperModel"]
 
 _HyperModel: Any = require("keras_tuner", "tuner").HyperModel
 
-_SPACE = {
+_SPACE: dict[str, list[Any]] = {
     "depth": [1, 2],
     "width": [8, 4, 16],
     "num_knots": [8, 5, 12],
@@ -103,15 +103,10 @@ class MonoKANHyperModel(_HyperModel):
             name: hp.Choice(name, values) if len(values) > 1 else hp.Fixed(name, values[0])
             for name, values in self._space.items()
         }
-        unset = (
-            None
-            if any(v not in (None, "none") for v in map(_hashable, self._claim.values()))
-            else "none"
-        )
         layers = [
             MonoKANDense(
                 units,
-                unset,
+                "none",  # `fit` clamps what the claim needs
                 num_knots=chosen["num_knots"],
                 kernel_regularizer=CurvePenalty(chosen["smoothness"]),
             )
@@ -162,10 +157,6 @@ class MonoKANHyperModel(_HyperModel):
         return model.fit(
             x, y, sample_weight=weights, validation_data=held, callbacks=callbacks, **kwargs
         )
-
-
-def _hashable(value: Any) -> Any:
-    return value if value is None or isinstance(value, str) else True
 
 
 class _WithoutPenalty(keras.callbacks.Callback):

@@ -73,7 +73,7 @@ from keras_monokan import MonoKANDense
 x = 1 + 1e-9 * np.random.default_rng(0).normal(size=(50, 2))
 layer = MonoKANDense(2, dtype="float64")
 layer.adapt(x)
-y = keras.ops.convert_to_numpy(layer(x))
+y = keras.ops.convert_to_numpy(layer(keras.ops.convert_to_tensor(x, "float64")))
 print(y.dtype, abs(y - layer.edges()(x).sum(1)).max() < 1e-12, y.std() > 0.1)
 """
     assert run_python("-c", script).split() == ["float64", "True", "True"]

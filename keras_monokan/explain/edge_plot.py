@@ -48,7 +48,7 @@ def plot_edges(
         live = [i for i in strongest if (words[i] != "pruned").any()] or [0]
         picked = sorted(live[: MAX_PANELS if axes is None else len(axes)])
     else:
-        picked = _find_inputs(inputs, [name for name, _ in labels])
+        picked = _find_inputs(inputs, [label.name for label in labels])
     if axes is None:
         across = min(len(picked), 3 if len(picked) in (5, 6, 9) else 4)
         down = math.ceil(len(picked) / across)
@@ -66,10 +66,10 @@ def plot_edges(
         raise ValueError(f"`ax` has {len(axes)} axes for {len(picked)} inputs. Give one each.")
     edges = chosen.edges()
     for panel, index in zip(axes, picked, strict=False):
-        (name, column), knots = labels[index], edges.knots[index]
+        (name, column, factor, shift), knots = labels[index], edges.knots[index]
         units = [u for u in np.argsort(-found.importance[index]) if words[index, u] != "pruned"]
         reach = TAIL * np.ptp(knots)
-        parts = [
+        parts: list[tuple[np.ndarray, dict[str, Any]]] = [
             (np.interp(np.linspace(0, len(knots) - 1, 200), range(len(knots)), knots), {}),
             (np.linspace(knots[0] - reach, knots[0], 8), {"ls": (0, (2, 1.5))}),
             (np.linspace(knots[-1], knots[-1] + reach, 8), {"ls": (0, (2, 1.5))}),
@@ -84,13 +84,13 @@ def plot_edges(
             }
             for at, own in parts:
                 panel.plot(
-                    drawing.shown(column, at),
+                    drawing.shown(column, (at - shift) / factor),
                     edges.curves(index, at)[:, unit] - mean,
                     **style,
                     **own,
                 )
         if x is not None:
-            drawing.draw_spread(panel, column, found.inputs[:, index])
+            drawing.draw_spread(panel, column, (found.inputs[:, index] - shift) / factor)
         panel.set_title(" or ".join(sorted(set(words[index, units]))) or "pruned", fontsize=10)
         drawing.label_axis(panel.xaxis, name, column)
         if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():

@@ -55,9 +55,8 @@ def plot_network(model: Any, x: Any = None, *, max_edges: int = 14, ax: Any = No
             ax.add_patch(
                 plt.Rectangle((left, y - box[1] / 2), *box, fc="white", ec="0.7", zorder=2)
             )
-            values = curves(i, np.linspace(*np.quantile(found.inputs[:, i], [0.005, 0.995]), 60))[
-                :, j
-            ]
+            low, high = np.quantile(found.inputs[:, i], [0.005, 0.995])
+            values = curves(i, np.linspace(low, high, 60))[:, j]
             values = (values - (values.max() + values.min()) / 2) / (np.ptp(values) or 1)
             across = left + box[0] * np.linspace(0.1, 0.9, 60)
             ax.plot(across, y + 0.75 * box[1] * values, color=colour, lw=1.5, zorder=3)
@@ -68,7 +67,7 @@ def plot_network(model: Any, x: Any = None, *, max_edges: int = 14, ax: Any = No
         {"va": "center", "fontsize": 9, **drawing.LITERAL},
     )
     for i, y in heights[0].items():
-        ax.text(-0.06, y, drawing.short(names[i][0], 24), ha="right", **text)
+        ax.text(-0.06, y, drawing.short(names[i].name, 24), ha="right", **text)
     whole = subject.encoder is None or layers[-1].units == len(subject.model.layers[-1].offsets)
     for j, y in heights[-1].items():
         ax.text(
@@ -89,7 +88,8 @@ def plot_network(model: Any, x: Any = None, *, max_edges: int = 14, ax: Any = No
 
 def _chain(subject: Subject) -> list[Any]:
     subject.kan_layers()
-    steps, layers, previous = subject.graph.steps, [], None
+    steps, previous = subject.graph.steps, None
+    layers: list[Any] = []
     for index, step in enumerate(steps):
         if isinstance(step, EdgeSum) and step.layer is not None:
             source = step.inputs[0]

@@ -90,13 +90,13 @@ def prune(model: Any, x: Any, *, tolerance: float = 0.05, verbose: bool = True) 
         dropped_inputs=tuple(np.array(subject.names)[flat.all(axis=1)].tolist()),
         rms_change=float(np.sqrt(np.mean(change**2))),
         max_change=float(abs(change).max()),
-    )  # type: ignore[misc]
+    )
     if verbose:
         print(result.pruning_report)
     return result
 
 
-def _pruned(layer: MonoKANDense) -> np.ndarray:
+def _pruned(layer: MonoKANDense) -> Any:
     return np.broadcast_to(layer._storage.rules.pruned, layer.kernel.shape[1:])
 
 
@@ -133,7 +133,7 @@ def _choose(
     levels = np.unique([-1, *(s for score in scores for s in score[np.isfinite(score)])])
 
     def cut_up_to(level: float) -> list[np.ndarray]:
-        cuts = {id(layer): score <= level for layer, score in zip(layers, scores, strict=True)}
+        cuts: dict[int, Any] = {id(a): b <= level for a, b in zip(layers, scores, strict=True)}
         for first, second in _links(subject.model):  # a unit without inputs is a constant
             if second.bias is not None:
                 cuts[id(second)] |= cuts[id(first)].all(axis=0)[:, None] & np.isfinite(

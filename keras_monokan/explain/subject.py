@@ -1,7 +1,7 @@
 """One view of a Keras model or an estimator: a function of a float matrix with named columns."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -13,10 +13,20 @@ from keras_monokan.compiled import nested_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import keras_model, trace
 from keras_monokan.proof.search import made_up_rows
+from keras_monokan.proof.steps import Gather, Scale, Source
 from keras_monokan.sampling import as_model_inputs
 from keras_monokan.spline.grid import Tensor
 from keras_monokan.tabular.columns import Column
 from keras_monokan.tabular.layers import ColumnEncoder
+
+
+class LayerInput(NamedTuple):
+    """One input of a layer. If it has a `column`, it is that column times `factor` plus `shift`."""
+
+    name: str
+    column: Column | None = None
+    factor: float = 1.0
+    shift: float = 0.0
 
 
 class Subject:
@@ -131,37 +141,47 @@ class Subject:
             return f"P({classes[output]})"
         return f"P({'' if count == 1 else '≥ '}{classes[output + 1]})"
 
-    def layer_inputs(self, layer: keras.Layer) -> list[tuple[str, Column | None]]:
-        """The name of each input of `layer`, and its column if it comes straight from one."""
+    def layer_inputs(self, layer: keras.Layer) -> list[LayerInput]:
         if self.encoder is not None and layer is self.model.layers[1]:
-            found: list[tuple[str, Column | None]] = []
+            found = []
             for index, role, level in self.encoder.features:
                 column, name = self.columns[index], self.names[index]
                 if role == "value":
-                    found.append((name, column))
+                    found.append(LayerInput(name, column))
                 else:
                     text = column.levels[level] if role == "level" and column.levels else ""
                     flag = Column(name, "ordered", levels=("no", "yes"))
-                    found.append((f"{name} = {text}" if text else f"{name} missing", flag))
+                    label = f"{name} = {text}" if text else f"{name} missing"
+                    found.append(LayerInput(label, flag))
             return found
-        origins = column_origins(self.graph, layer)
         return [
-            (f"unit {i}", None) if origin < 0 else (self.names[origin], self.columns[origin])
-            for i, origin in enumerate(origins)
+            LayerInput(self.names[int(origin)], self.columns[int(origin)], factor, shift)
+            if factor > 0
+            else LayerInput(f"unit {i}")
+            for i, (origin, factor, shift) in enumerate(_origins(self.graph, layer))
         ]
 
 
-def column_origins(graph: Any, layer: keras.Layer) -> np.ndarray:
-    """For each input of a layer, the model input that it is a plain copy of, or -1."""
+def _origins(graph: Any, layer: keras.Layer) -> np.ndarray:
+    """For each input of a layer: the model input that it rescales, the factor and the shift.
+
+    The factor is zero where it is no such thing.
+    """
     origins: list[np.ndarray] = []
     for step in graph.steps:
         if step.layer is layer:
             return origins[step.inputs[0]][: layer.kernel.shape[-2]]
-        if hasattr(step, "index"):
-            origins.append(np.concatenate([origins[i] for i in step.inputs])[step.index])
-        else:
-            origins.append(getattr(step, "feature", np.full(step.size, -1)))
-    return np.full(layer.kernel.shape[-2], -1)
+        found = np.zeros((step.size, 3))
+        if isinstance(step, Source):
+            found[:, 0], found[:, 1] = step.feature, 1
+        elif isinstance(step, Gather):
+            found = np.concatenate([origins[i] for i in step.inputs])[step.index]
+        elif isinstance(step, Scale):
+            found = origins[step.inputs[0]].copy()
+            found[:, 1:] *= step.factor.low[:, None]
+            found[:, 2] += step.shift.low
+        origins.append(found)
+    return np.zeros((layer.kernel.shape[-2], 3))
 
 
 def name_of(key: Hashable) -> str:

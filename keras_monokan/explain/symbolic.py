@@ -107,7 +107,8 @@ class _Writer:
         self.sympy = sympy
 
     def write(self, graph: Graph, inputs: list[Any]) -> list[Any]:
-        sympy, done = self.sympy, []
+        sympy = self.sympy
+        done: list[list[Any]] = []
         for step in graph.steps:
             fed = [entry for index in step.inputs for entry in done[index]]
             if isinstance(step, Constant):

@@ -87,7 +87,7 @@ class Certificate:
         keys = list(self.directions)
         if len(keys) > MAX_LINES:
             keys = [key for key in keys if key in claimed] or keys
-        rows = [("input", "claimed", "proved", "slope")]
+        rows: list[tuple[str, ...]] = [("input", "claimed", "proved", "slope")]
         for key in keys[:MAX_LINES]:
             proved = self.directions[key]
             if self.curvatures[key] != "unknown" and proved != "constant":

@@ -62,7 +62,7 @@ def certify(
     rows, story = (failures and find_counterexample(model, graph, shapes, failures)) or (None, "")
     low, high = out.slope.low.min(axis=1) + 0.0, out.slope.high.max(axis=1) + 0.0
 
-    def label(first: np.ndarray, second: np.ndarray, words: list[str]) -> dict[Any, str]:
+    def label(first: Any, second: Any, words: list[str]) -> dict[Any, str]:
         chosen = np.select([first & second, first, second], words, "unknown")
         return dict(zip(shapes.keys, chosen.tolist(), strict=True))
 

@@ -20,7 +20,7 @@ from keras_monokan.proof.steps import EdgeSum, Merge, Opaque, Pointwise
 from keras_monokan.spline import ranges
 from keras_monokan.spline.edges import Edges, to_numpy
 
-Rule = Callable[..., Ref | list[Ref]]
+Rule = Callable[..., Any]  # gives a `Ref`, or a list of them
 
 
 def find_rule(op: Any) -> Rule:

@@ -91,7 +91,7 @@ class _Tracer:
 
     def last_layer(self, reason: str) -> tuple[Step, str]:
         reached = self._reached()
-        steep = [
+        steep: list[Step] = [
             s for s in reached if isinstance(s, Pointwise) and s.activation.slopes[1] == np.inf
         ]
         steep += [s for s in reached if isinstance(s, Scale) and np.isinf(s.factor).any()]

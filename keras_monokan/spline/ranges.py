@@ -30,7 +30,7 @@ def curvature(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
     """Which splines are convex, and which concave, (inputs, units). A line is both."""
     left, mid, right = edges.slopes[:, :-1], edges.mid_slopes, edges.slopes[:, 1:]
     convex, concave = (left <= mid) & (mid <= right), (left >= mid) & (mid >= right)
-    return convex.all(axis=1), concave.all(axis=1)
+    return np.all(convex, axis=1), np.all(concave, axis=1)
 
 
 def knot_span_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import keras
 import numpy as np
@@ -24,6 +25,8 @@ from keras_monokan.tabular.recipe import choose_recipe
 from keras_monokan.tabular.training import Rows, train
 
 SHAPE_ARGUMENTS = ("monotonicity", "convexity", "slope_range", "output_range")
+# Each model without its link, compiled once. Predicting must not change an estimator's attributes.
+_SCORERS: WeakKeyDictionary[keras.Model, keras.Model] = WeakKeyDictionary()
 
 
 class TableEstimator(BaseEstimator):
@@ -92,10 +95,10 @@ class TableEstimator(BaseEstimator):
         )
         fitted |= {"model_": ensemble.merge(), "claim_": claim, "loss_curve_": history}
         fitted |= {"n_features_in_": len(found), "_by_name": named}
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if named and all(isinstance(name, str) for name in table.columns):
             fitted["feature_names_in_"] = np.array(table.columns, dtype=object)
-        vars(self).update(fitted)
+        self.__dict__.update(fitted)
         return self
 
     def _read_claim(self, found: list[columns.Column]) -> tuple[dict[str, Any], Shapes]:
@@ -130,13 +133,11 @@ class TableEstimator(BaseEstimator):
 
     def _outputs(self, matrix: np.ndarray) -> np.ndarray:
         """What `model_` gives, with its last layer in float64."""
-        model, scorer = vars(self).get("_scorer", (None, None))
-        if model is not self.model_:
-            scorer = keras.Sequential(
-                [keras.Input(matrix.shape[1:], dtype="float32"), *self.model_.layers[:-1]]
-            )
-            self._scorer = (self.model_, scorer)
-        return self.model_.layers[-1].in_float64(predict_in_batches(scorer, matrix))
+        *layers, link = self.model_.layers
+        if self.model_ not in _SCORERS:
+            rows = keras.Input(matrix.shape[1:], dtype="float32")
+            _SCORERS[self.model_] = keras.Sequential([rows, *layers])
+        return link.in_float64(predict_in_batches(_SCORERS[self.model_], matrix))
 
     def certify(self, monotonicity: Any = None, **shapes: Any) -> Certificate:
         """Prove the shapes that the estimator was fitted with, or those given here.
@@ -175,11 +176,8 @@ class TableEstimator(BaseEstimator):
         if state["class"] != cls._saved_as:
             raise ValueError(f"{os.fspath(path)!r} holds a {state['class']}. Use its `load`.")
         estimator = cls(**state["parameters"])
-        vars(estimator).update(state["fitted"], model_=model)
+        estimator.__dict__.update(state["fitted"], model_=model)
         return estimator
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_scorer"}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -91,7 +91,7 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
 
     def _read_targets(self, y: Any, shapes: Shapes) -> tuple[np.ndarray, dict[str, Any]]:
         labels = _as_labels(y)
-        dtype = getattr(y, "dtype", None)
+        dtype: Any = getattr(y, "dtype", None)
         ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
         if labels.dtype.kind == "c" or (
             labels.dtype.kind == "f"

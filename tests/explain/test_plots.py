@@ -26,6 +26,13 @@ def test_edges_are_drawn_as_they_are_on_the_given_axes():
     assert ax.get_title() == "decreasing"
 
 
+def test_edges_behind_a_rescaling_are_drawn_in_the_columns_units():
+    model = stack(1, keras.layers.Rescaling(0.1, -5), MonoKANDense(1, num_knots=3))
+    (ax,) = plot_edges(model, pd.DataFrame({"age": [30.0, 70.0]})).axes
+    assert ax.get_xlabel() == "age"
+    assert_close(ax.lines[3].get_xdata(), [30, 50, 70])
+
+
 def test_the_mean_effect_is_the_mean_prediction(regressor):
     table = loans(50)[0]
     x, y = plot_effect(regressor, table, "debt").axes[0].lines[-1].get_data()
