@@ -154,7 +154,11 @@ class MonoKANDense(keras.layers.Layer):
             name="kernel",
             shape=shape,
             initializer=self._start(shape, make_grid(knots.astype(float), np)),
-            regularizer=self.kernel_regularizer,
+            regularizer=(
+                self._curve_penalty
+                if isinstance(self.kernel_regularizer, CurvePenalty)
+                else self.kernel_regularizer
+            ),
             constraint=constraint,
             autocast=False,
         )
@@ -191,6 +195,14 @@ class MonoKANDense(keras.layers.Layer):
                 SlopeStorage(rules, self.num_knots).unpack(kernel, grid, np), grid
             )
         return _fixed(kernel)
+
+    def _curve_penalty(self, kernel: Tensor) -> Tensor:
+        """A curve costs the same whether or not it is held convex, which changes its storage."""
+        if isinstance(self._storage, SlopeStorage) and self._storage.rules.bent.any():
+            kernel = ops.cast(ops.convert_to_tensor(kernel), self._knot_dtype)
+            grid = make_grid(ops.convert_to_tensor(self.knots))
+            kernel = self._storage.without_steps(kernel, grid)
+        return self.kernel_regularizer(kernel)
 
     def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
         return self._forward(inputs, *self._tables(), training=bool(training))

@@ -108,12 +108,13 @@ def test_inputs_beyond_the_knots_still_learn():
     assert losses[-1] < 0.02 * losses[0]
 
 
-def test_smoothness_is_the_integral_of_the_squared_second_derivative():
-    layer = MonoKANDense(
-        1, "none", num_knots=4, knot_range=(0, 1), kernel_regularizer=CurvePenalty(2.0)
-    )
+@pytest.mark.parametrize("convexity", ["none", "convex"])
+def test_smoothness_is_the_integral_of_the_squared_second_derivative(convexity):
+    options = {"num_knots": 4, "knot_range": (0, 1), "kernel_regularizer": CurvePenalty(2.0)}
+    layer = MonoKANDense(1, "none", convexity=convexity, **options)
     layer.build((None, 1))
-    edges = scramble(layer).edges()
+    layer.kernel.assign(layer.kernel.constraint(scramble(layer).kernel))
+    edges = layer.edges()
     spline = CubicHermiteSpline(edges.knots[0], edges.values[0, :, 0], edges.slopes[0, :, 0])
     integral = quad(lambda x: spline(x, 2) ** 2, 0, 1, points=edges.knots[0])[0]
     assert_close(array(layer.losses[0]), 2 * integral, 1e-4)

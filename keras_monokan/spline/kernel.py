@@ -131,7 +131,18 @@ class SlopeStorage:
 
     def unpack(self, kernel: Tensor, grid: Grid, xp: Any = ops) -> Curves:
         """The curves that a projected kernel stands for."""
-        gain = 1 + kernel[GAIN]
+        gain, controls = 1 + kernel[GAIN], self._controls(kernel, grid, xp)
+        if self.needs_knots:
+            controls = self._keep_limits(controls, xp)
+        slopes, mid_slopes = controls[: self.num_knots], controls[self.num_knots :]
+        return Curves(slopes * gain, mid_slopes * gain, kernel[LEVEL] * gain, kernel[BASE])
+
+    def without_steps(self, kernel: Tensor, grid: Grid) -> Tensor:
+        """The kernel of the same curves, were none of them stored as a bent one."""
+        widths = ops.concatenate([grid.spans, grid.widths], axis=0)
+        return ops.concatenate([self._controls(kernel, grid, ops) * widths, kernel[LEVEL:]], axis=0)
+
+    def _controls(self, kernel: Tensor, grid: Grid, xp: Any) -> Tensor:
         controls = kernel[:LEVEL] / self._row_units(grid, xp)
         if self._bent:
             # One addition at a time keeps the results in order. A parallel cumsum does not.
@@ -139,10 +150,7 @@ class SlopeStorage:
             for previous, row, follows in self._chain:
                 rows[row] = rows[row] + follows.like(kernel, xp) * rows[previous]
             controls = xp.stack(rows, axis=0)
-        if self.needs_knots:
-            controls = self._keep_limits(controls, xp)
-        slopes, mid_slopes = controls[: self.num_knots], controls[self.num_knots :]
-        return Curves(slopes * gain, mid_slopes * gain, kernel[LEVEL] * gain, kernel[BASE])
+        return controls
 
     def pack(self, curves: Curves, grid: Grid) -> np.ndarray:
         """The kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""

@@ -17,7 +17,7 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.regularizers import CurvePenalty
 from keras_monokan.spline import knots as placement
 from keras_monokan.spline.edges import to_numpy
-from keras_monokan.spline.grid import Curves
+from keras_monokan.spline.grid import Constant, Curves, Tensor
 from keras_monokan.spline.rules import EdgeRules
 from keras_monokan.tabular.layers import ColumnEncoder, Link
 from keras_monokan.tabular.objective import MemberLosses, Objective
@@ -28,6 +28,16 @@ TAIL_PULL = 0.5  # rare extreme values often matter most, so they get more than 
 HIDDEN_KNOTS, START_SCALE, RIDGE = 8, 0.5, 1.0
 # Against the first layer's penalties. At full sparsity a deep network can collapse to a constant.
 HIDDEN_SMOOTHNESS, HIDDEN_SPARSITY = 3.0, 0.1
+
+
+class _EdgePenalty(CurvePenalty):
+    """A penalty that counts each edge at `share` of its size, (inputs, units)."""
+
+    share: Constant | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = ops.convert_to_tensor(x)
+        return super().__call__(x if self.share is None else x * self.share.like(x))
 
 
 class Ensemble:
@@ -63,7 +73,7 @@ class Ensemble:
             self._layer(
                 units,
                 depth,
-                CurvePenalty(
+                _EdgePenalty(
                     recipe.smoothness * (HIDDEN_SMOOTHNESS if depth else 1) / len(x),
                     recipe.sparsity * (HIDDEN_SPARSITY if depth else 1) / len(x),
                 ),
@@ -91,6 +101,11 @@ class Ensemble:
             link = objective.link()
             head = Link(link.scale, activation=link.activation, name="link", dtype="float32")
             constrain(keras.Model(rows, head(scores)), **self.claim)
+        limited = self.layers[0]._storage.rules.limited
+        if limited.any() and recipe.hidden_units:
+            # Under a slope limit the next layer can only average the units, so each counts less.
+            share = np.where(limited, 1 / recipe.hidden_units[0], 1.0)
+            self.layers[0].kernel_regularizer.share = Constant(share)
         for layer in self.layers:
             start = NearLinear(START_SCALE, seed=self._seed())
             layer.kernel.assign(start.draw(layer.kernel.shape, layer._storage.rules))
