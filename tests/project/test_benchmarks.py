@@ -1,0 +1,61 @@
+import functools
+import http.server
+import threading
+
+import numpy as np
+import pytest
+
+from benchmarks import accuracy, speed_jobs, tables
+from benchmarks.contenders import InFit
+from tests.helpers import needs_data
+
+pytestmark = pytest.mark.only_on("torch")
+
+
+def test_a_table_is_downloaded_once_where_no_folder_is_given(tmp_path, monkeypatch):
+    (tmp_path / "remote.csv").write_text("a,b\n1,2\n")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    monkeypatch.delenv("MONOKAN_DATA", raising=False)
+    monkeypatch.setenv("KERAS_HOME", str(tmp_path))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        url = f"http://127.0.0.1:{server.server_port}/remote.csv"
+        monkeypatch.setattr(tables, "SOURCES", {"table.csv": url})
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            path = tables.fetch("table.csv")
+        finally:
+            server.shutdown()
+    assert path.is_relative_to(tmp_path)
+    assert tables.fetch("table.csv").read_text() == "a,b\n1,2\n"
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "sizes"),
+    [
+        ("auto_mpg", (313, 79, 7)),
+        ("heart", (242, 61, 13)),
+        ("compas", (4937, 1235, 13)),
+        ("blog", (47_302, 6968, 276)),
+    ],
+)
+def test_the_papers_splits_have_their_published_sizes(name, sizes):
+    data = tables.TABLES[name]()
+    assert (len(data.train), len(data.test), data.x.shape[1]) == sizes
+    assert not set(data.train) & set(data.test)
+
+
+def test_the_accuracy_benchmark_scores_and_reports(tmp_path):
+    accuracy.run("esl", 1, tmp_path)
+    *_, rows, summary = accuracy.report(tmp_path)
+    assert "| esl | 488 × 4 | RMSE | 0." in rows
+    assert summary.startswith("Geometric mean")
+
+
+def test_the_speed_benchmark_times_real_training():
+    model = InFit("clamp", (3, 2, 1), 16, 4, False)
+    x, y = model.batch
+    before = np.mean((model.predict(x) - y) ** 2)
+    assert len(speed_jobs._interleaved({"ours": model}, rounds=2)["ours"]) == 2
+    assert np.mean((model.predict(x) - y) ** 2) < before

@@ -1,0 +1,56 @@
+"""Files that a release wrote must open in every later one. Add fixtures, and never change them."""
+
+import json
+from pathlib import Path
+
+import keras
+import numpy as np
+import pandas as pd
+import pytest
+
+from keras_monokan import MonoKANClassifier, MonoKANDense, MonoKANRegressor, certify
+from tests.helpers import assert_close, scramble, stack
+
+FOLDER = Path(__file__).with_name("fixtures") / "1"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+X = np.array(EXPECTED["x"], "float32")
+CLAIM = {"monotonicity": {0: -1}, "convexity": {1: "convex"}, "slope_range": {2: (0, 2)}}
+
+
+def test_a_keras_file_keeps_its_predictions_clamps_and_certificate():
+    model = keras.saving.load_model(FOLDER / "model.keras")
+    assert_close(model.predict_on_batch(X), EXPECTED["model"])
+    saved = json.loads((FOLDER / "certificate.json").read_text())
+    found = certify(model, **CLAIM).to_dict()
+    for old, new in zip(saved.pop("inputs"), found["inputs"], strict=True):
+        assert new["slope_bounds"] == pytest.approx(old.pop("slope_bounds"))
+        assert old.items() <= new.items()
+    assert saved.items() <= found.items()
+    assert certify(scramble(model), **CLAIM)
+
+
+def test_a_weights_file_keeps_knots_and_clamps_in_both_storages():
+    first = MonoKANDense(2, num_knots=3, projection="paper")
+    model = stack(3, first, MonoKANDense(1, num_knots=4))
+    model.load_weights(FOLDER / "model.weights.h5")
+    assert_close(model.predict_on_batch(X), EXPECTED["weights"])
+    assert certify(scramble(model), {0: -1}, output_range=(-20, None))
+
+
+def table():
+    rows = pd.DataFrame(EXPECTED["table"])
+    return rows.assign(opened=pd.to_datetime(rows.opened))
+
+
+def test_a_regressor_opens_whole():
+    model = MonoKANRegressor.load(FOLDER / "regressor.monokan")
+    assert_close(model.predict(table()), EXPECTED["regressor"])
+    assert model.get_params()["monotonicity"]["debt"] == "decreasing"
+    assert model.certify().directions["grade"] == "increasing"
+
+
+def test_a_classifier_opens_whole():
+    model = MonoKANClassifier.load(FOLDER / "classifier.monokan")
+    assert_close(model.predict_proba(table()), EXPECTED["classifier"])
+    assert model.classes_.tolist() == ["low", "mid", "high"]
+    assert model.certify().holds

@@ -1,0 +1,59 @@
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from tests.helpers import BACKEND, ROOT, run_python
+
+OPTIONAL = ["sklearn", "keras_tuner", "tensorboard", "matplotlib", "sympy", "tf2onnx", "onnx"]
+
+
+def test_one_backend_alone_is_enough_and_a_missing_package_names_its_extra():
+    absent = {"jax", "tensorflow", "torch", *OPTIONAL} - {BACKEND}
+    if BACKEND == "torch":
+        absent.remove("sympy")  # PyTorch itself needs it
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({sorted(absent)}))
+import keras, numpy as np, keras_monokan as km
+model = keras.Sequential([keras.Input((1,)), km.MonoKANDense(1)])
+model.compile("adam", "mse")
+model.fit(np.ones((4, 1)), np.ones(4), verbose=0)
+print(km.certify(model, 1).holds)
+for use in ("MonoKANRegressor", "tuning", "explain.plot_edges(model)", "export.to_onnx(model, 'm')"):
+    try:
+        eval("km." + use)
+    except ImportError as error:
+        print(error)
+"""
+    printed = run_python("-c", script)
+    assert printed.startswith("True")
+    assert re.findall(r"monokan\[(\w+)\]", printed) == ["sklearn", "tuner", "explain", "onnx"]
+
+
+@pytest.mark.only_on("jax")
+def test_the_quickstart_runs_from_a_wheel_built_from_a_git_url(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "keras_monokan", source / "keras_monokan")
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, source)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Add all"]):
+        subprocess.run([*git, *arguments], cwd=source, check=True, capture_output=True)
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    url = f"git+{source.as_uri()}"
+    subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, url], check=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert "keras_monokan/py.typed" in archive.namelist()
+    subprocess.run([*pip, "install", "--no-deps", "--target", site, wheel], check=True)
+    shutil.copy(ROOT / "examples/quickstart.py", tmp_path)
+    script = "import keras_monokan, quickstart; print(keras_monokan.__file__)"
+    printed = run_python("-c", script, cwd=tmp_path, PYTHONPATH=str(site))
+    assert str(site) in printed
+    assert "\nCERTIFIED" in printed
+    ours, linear = map(float, re.findall(r"(?:MonoKAN|linear model) +([\d.]+)", printed))
+    assert ours < 0.8 * linear
