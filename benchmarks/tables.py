@@ -37,7 +37,8 @@ def fetch(name):
     """The path of a data file. With `MONOKAN_DATA` set, nothing is downloaded."""
     folder = os.environ.get("MONOKAN_DATA")
     if folder is None:
-        return Path(keras.utils.get_file(name, SOURCES[name], cache_subdir="keras_monokan"))
+        cache = {"cache_dir": os.environ.get("KERAS_HOME"), "cache_subdir": "keras_monokan"}
+        return Path(keras.utils.get_file(name, SOURCES[name], **cache))
     if not Path(folder, name).is_file():
         raise FileNotFoundError(f"{name} is not in MONOKAN_DATA. Get it from {SOURCES[name]}")
     return Path(folder, name)

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -49,12 +50,17 @@ class Features:
                 f"Use positions from 0 to {count - 1}."
             )
         names = [k for i, k in enumerate(self.keys) if k != i] + list(self.groups)
-        if not names:
+        if all(map(is_automatic, names)):
             raise ValueError(
                 f"`{argument}` names {key!r}, but these inputs have no names. "
                 f"Use positions from 0 to {count - 1}."
             )
         raise ValueError(f"`{argument}` names {key!r}, which is not an input. {hint(key, names)}")
+
+
+def is_automatic(name: Any) -> bool:
+    """Whether Keras made this name up for an input."""
+    return bool(re.fullmatch(r"(keras_tensor|input_layer)(_\d+)?", str(name)))
 
 
 def hint(wrong: Any, names: Sequence[Any]) -> str:

@@ -13,7 +13,7 @@ from keras_monokan.explain.subject import Subject
 from keras_monokan.layers import MonoKANDense
 
 MAX_PANELS, MAX_CURVES = 12, 6
-TAIL = 0.12  # of the knots' range, on each side
+TAIL = 0.12  # of the knots' range, at most on each side
 
 
 def plot_edges(
@@ -56,6 +56,7 @@ def plot_edges(
         figure, grid = plt.subplots(
             down, across, figsize=size, squeeze=False, sharey=True, layout="constrained"
         )
+        figure.get_layout_engine().set(hspace=0.1)
         for spare in grid.flat[len(picked) :]:
             spare.remove()
         axes = grid.ravel()
@@ -68,11 +69,11 @@ def plot_edges(
     for panel, index in zip(axes, picked, strict=False):
         (name, column, factor, shift), knots = labels[index], edges.knots[index]
         units = [u for u in np.argsort(-found.importance[index]) if words[index, u] != "pruned"]
-        reach = TAIL * np.ptp(knots)
+        left, right = np.minimum(TAIL * np.ptp(knots), 1.5 * np.diff(knots)[[0, -1]])
         parts: list[tuple[np.ndarray, dict[str, Any]]] = [
             (np.interp(np.linspace(0, len(knots) - 1, 200), range(len(knots)), knots), {}),
-            (np.linspace(knots[0] - reach, knots[0], 8), {"ls": (0, (2, 1.5))}),
-            (np.linspace(knots[-1], knots[-1] + reach, 8), {"ls": (0, (2, 1.5))}),
+            (np.linspace(knots[0] - left, knots[0], 8), {"ls": (0, (2, 1.5))}),
+            (np.linspace(knots[-1], knots[-1] + right, 8), {"ls": (0, (2, 1.5))}),
             (knots, {"ls": "", "marker": "o", "ms": 3}),
         ]
         for rank, unit in enumerate(units[:MAX_CURVES]):

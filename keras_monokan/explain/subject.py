@@ -70,7 +70,10 @@ class Subject:
         if x is None:
             parts = made_up_rows(self.model, self.graph, 256)
         elif self.estimator is not None:
-            parts = [self.estimator._matrix(x)]
+            try:
+                parts = [self.estimator._matrix(x)]
+            except ValueError as error:
+                raise ValueError(f"In `{argument}`: {error}") from None
         else:
             parts = as_model_inputs(self._by_name(x, argument), self.graph.structure, argument)
         return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1).astype(float)

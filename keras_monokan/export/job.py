@@ -1,7 +1,6 @@
 """Everything an export needs beside the model: names, the certificate, and rows to check with."""
 
 import hashlib
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import keras
 import numpy as np
 
 import keras_monokan
+from keras_monokan.directions import is_automatic
 from keras_monokan.proof.certify import certify
 from keras_monokan.proof.graph import keras_model, trace
 from keras_monokan.proof.search import made_up_rows
@@ -17,7 +17,6 @@ from keras_monokan.sampling import as_model_inputs
 from keras_monokan.tabular.columns import Column
 
 MAX_SAMPLE_ROWS = 256
-_AUTOMATIC_NAME = re.compile(r"(keras_tensor|input_layer)(_\d+)?")
 
 
 @dataclass
@@ -85,7 +84,7 @@ def _for_model(model: keras.Model, record: dict[str, Any], sample: Any) -> Job:
         for path, tensor in zip(paths, tensors, strict=True)
     ]
     names = [
-        ("inputs" if len(names) == 1 else f"input_{i}") if _AUTOMATIC_NAME.fullmatch(name) else name
+        ("inputs" if len(names) == 1 else f"input_{i}") if is_automatic(name) else name
         for i, name in enumerate(names)
     ]
     rows = made_up_rows(model, graph)

@@ -46,6 +46,7 @@ class Certificate:
     failures: tuple[str, ...] = ()
     counterexample: Any = None
     _story: str = ""
+    _subject: str = ""  # what the output is, where its name does not say
 
     def __bool__(self) -> bool:
         return self.holds
@@ -99,6 +100,8 @@ class Certificate:
     def _notes(self) -> list[str]:
         hidden = len(self.directions) - (len(self._table()) - 1)
         notes = [f"({hidden} more inputs are in `.directions`.)"] if hidden else []
+        if self._subject:
+            notes.append(f"The output is {self._subject}.")
         if self.output_bounds != OPEN:
             notes.append(f"The output lies in {format_range(*self.output_bounds)}.")
         notes += self.failures[:MAX_LINES]

@@ -49,6 +49,10 @@ def certify(
         more = {"convexity": convexity, "slope_range": slope_range, "output_range": output_range}
         return model.certify(monotonicity, outputs=outputs, **more)
     graph, shapes = read_claim(model, monotonicity, convexity, slope_range, output_range, outputs)
+    if vars(model).get("predict_function"):
+        # Keras keeps an old trace after `add`, or a second `Normalization.adapt`. Then `predict`
+        # would compute another function than the one that is proved here.
+        model.make_predict_function(force=True)
     broken = _first_broken_layer(model)
     if broken is None:
         facts = propagate(graph.steps, len(shapes.keys))

@@ -47,6 +47,10 @@ class TableEstimator(BaseEstimator):
     def _class_weights(self, y: np.ndarray, weights: np.ndarray, fitted: Any) -> np.ndarray | None:
         return None
 
+    def _output_in_words(self) -> str:
+        """What the shapes speak of, unless it is plainly the prediction."""
+        return ""
+
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, validation_data: Any = None
     ) -> Self:
@@ -147,8 +151,12 @@ class TableEstimator(BaseEstimator):
         """
         check_is_fitted(self)
         claim = {"monotonicity": monotonicity, **shapes}
-        claim = self.claim_ if all(value is None for value in claim.values()) else claim
+        if all(claim.get(name) is None for name in SHAPE_ARGUMENTS):
+            claim |= self.claim_
         certificate = certify(self.model_, **claim)
+        subject = self._output_in_words()
+        claim = certificate.claim | {"outputs": [subject or "prediction"]}
+        certificate = replace(certificate, claim=claim, _subject=subject)
         if certificate.counterexample is None:
             return certificate
         rows = columns.decode(self.model_.layers[0].columns, certificate.counterexample)

@@ -89,6 +89,14 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
+    def _output_in_words(self) -> str:
+        labels = self.classes_.tolist()
+        if len(labels) == 2:
+            return f"P(y = {labels[1]!r})"
+        if self.model_.layers[-1].activation == "softmax":
+            return "each class's probability"
+        return f"P(y >= k) for each k in {labels[1:]}"
+
     def _read_targets(self, y: Any, shapes: Shapes) -> tuple[np.ndarray, dict[str, Any]]:
         labels = _as_labels(y)
         dtype: Any = getattr(y, "dtype", None)

@@ -32,6 +32,7 @@ class Column:
         missing: Whether training had missing values, and so a learned value for them.
         levels: The categories as text. The model reads a category's position here.
         shares: Each unordered category's share of the training rows.
+        binary: Whether training had 0 and 1 alone, as a boolean column has.
     """
 
     name: str | int
@@ -41,6 +42,7 @@ class Column:
     missing: bool = False
     levels: Sequence[str] = ()
     shares: Sequence[float] = ()
+    binary: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -54,7 +56,17 @@ class Column:
     def encode(self, values: pd.Series) -> np.ndarray:
         if not self.is_text:
             return reading.to_numbers(values, self.kind) - self.origin
-        codes = pd.Index(self.levels, dtype=object).get_indexer(reading.to_labels(values))
+        labels = reading.to_labels(values)
+        codes = pd.Index(self.levels, dtype=object).get_indexer(labels)
+        if self.kind == "ordered":
+            for label in labels[(codes < 0) & (labels != "")][:1]:
+                warnings.warn(
+                    f"Column {self.name!r} has the value {label!r}, which has no place in its "
+                    "order from training. It counts as missing, so no direction covers it. "
+                    "Declare all categories before fitting, or give the column as numbers.",
+                    UserWarning,
+                    stacklevel=2,
+                )
         return np.where(codes < 0, self.unseen, codes)
 
     def decode(self, codes: np.ndarray) -> Any:
@@ -98,7 +110,8 @@ def _learn(values: pd.Series, name: str | int) -> Column:
     # A few far outliers, such as a zero among timestamps, must not hide a narrow bulk.
     bulk = float(np.ptp(np.quantile(present, [0.1, 0.9]))) or spread
     origin = median if kind != "ordered" and 0 < FAR_FROM_ZERO * bulk < abs(median) else 0.0
-    return Column(name, kind, origin, median - origin, len(present) < len(numbers), levels)
+    missing, binary = len(present) < len(numbers), set(np.unique(present)) == {0, 1}
+    return Column(name, kind, origin, median - origin, missing, levels, binary=binary)
 
 
 def _learn_category(values: pd.Series, name: str | int) -> Column:

@@ -23,7 +23,6 @@ from keras_monokan.tabular.layers import ColumnEncoder, Link
 from keras_monokan.tabular.objective import MemberLosses, Objective
 from keras_monokan.tabular.recipe import Recipe
 
-KNOT_ROWS = 65_536
 TAIL_PULL = 0.5  # rare extreme values often matter most, so they get more than their share of knots
 HIDDEN_KNOTS, START_SCALE, RIDGE = 8, 0.5, 1.0
 # Against the first layer's penalties. At full sparsity a deep network can collapse to a constant.
@@ -65,7 +64,7 @@ class Ensemble:
     ) -> None:
         self.encoder, self.recipe, self.generator = encoder, recipe, generator
         self.claim = claim if selected.any() else None
-        self._survey(x[:KNOT_ROWS], selected)
+        self._survey(x, selected)
         members = recipe.n_members
         widths = [members * units for units in (*recipe.hidden_units, objective.num_scores)]
         # A penalty is a prior, which counts once against the sum of the rows' losses.
@@ -118,9 +117,12 @@ class Ensemble:
     def _survey(self, x: np.ndarray, selected: np.ndarray) -> None:
         """Place each feature's knots, and sort the features into curved and straight."""
         knots, means, straight = [], [], []
+        self.constants: dict[int, float] = {}
         for index, feature in enumerate(self.encoder.features):
             values = self.encoder.expand(x, index)
             means.append(values.mean())
+            if not np.ptp(values):
+                self.constants[index] = values[0]
             if feature.role == "value":
                 values = values[~np.isnan(x[:, feature.column])]
             if feature.role != "value" or not len(values):
@@ -184,7 +186,16 @@ class Ensemble:
         for layer, own, bias in zip(layers, curves, biases, strict=True):
             layer._set_curves(own)
             layer.bias.assign(bias)
+        self._flatten_constants(layers[0])
         return model
+
+    def _flatten_constants(self, layer: MonoKANDense) -> None:
+        """Training says nothing of the slope in a feature that never varied, so it gets none."""
+        edges, curves = layer.edges(), layer._curves()[1]
+        for index, value in self.constants.items():
+            curves.slopes[:, index] = curves.mid_slopes[:, index] = 0
+            curves.level[index] = edges.curves(index, [value])[0]
+        layer._set_curves(curves)
 
     def _first_curves(self) -> Curves:
         """The first layer's curves, with the `Dense` beside it as straight edges."""

@@ -91,6 +91,8 @@ class ColumnEncoder(keras.layers.Layer):
             if column.is_text:
                 least = UNSEEN if column.kind == "category" else 0
                 matrix[:, index] = matrix[:, index].round().clip(least, len(column.levels) - 1)
+            elif column.binary:
+                matrix[:, index] = matrix[:, index].round().clip(0, 1)
         return matrix
 
     def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[Any, ...]:

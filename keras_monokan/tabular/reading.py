@@ -114,9 +114,10 @@ def _to_days(column: pd.Series, kind: Kind) -> np.ndarray:
                 0, unit="s", tz="UTC"
             )
     except (TypeError, ValueError) as error:
+        reason = str(error).splitlines()[0].partition(". You might")[0]
         raise ValueError(
             f"Column {column.name!r} should hold {kind}s, as it did in training, but "
-            f"{str(error).splitlines()[0]}. Convert it with pd.to_datetime or pd.to_timedelta."
+            f"{reason}. Convert it with pd.to_datetime or pd.to_timedelta."
         ) from None
     return (spans / _DAY).to_numpy(float, na_value=np.nan)
 

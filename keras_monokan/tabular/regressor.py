@@ -109,6 +109,14 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
 
     def _encode_targets(self, y: Any, fitted: dict[str, Any]) -> np.ndarray:
         values = y if isinstance(y, pd.Series) else pd.Series(column_or_1d(y, warn=True))
+        if (
+            values.dtype.kind == "O"
+            and reading.kind_of(values.rename("y").astype(object)) == "category"
+        ):
+            raise ValueError(
+                f"`y` holds text, such as {values.dropna().iloc[0]!r}. Give numbers, or use "
+                "MonoKANClassifier for labels."
+            )
         numbers = reading.to_numbers(values.rename("y"), "number")
         for row in np.flatnonzero(np.isnan(numbers))[:1]:
             raise ValueError(f"The target `y` is missing (NaN) in row {row}. Drop such rows.")

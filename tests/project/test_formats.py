@@ -26,7 +26,9 @@ def test_a_keras_file_keeps_its_predictions_clamps_and_certificate():
         assert new["slope_bounds"] == pytest.approx(old.pop("slope_bounds"))
         assert old.items() <= new.items()
     assert saved.items() <= found.items()
-    assert certify(scramble(model), **CLAIM)
+    kernel = scramble(model).layers[1].kernel
+    kernel.assign(kernel.constraint(kernel))  # as an optimizer does for Dense
+    assert certify(model, **CLAIM)
 
 
 def test_a_weights_file_keeps_knots_and_clamps_in_both_storages():
@@ -54,3 +56,4 @@ def test_a_classifier_opens_whole():
     assert_close(model.predict_proba(table()), EXPECTED["classifier"])
     assert model.classes_.tolist() == ["low", "mid", "high"]
     assert model.certify().holds
+    assert "P(y >= k) for each k in ['mid', 'high']" in str(model.certify())

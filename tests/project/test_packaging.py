@@ -16,14 +16,15 @@ def test_one_backend_alone_is_enough_and_a_missing_package_names_its_extra():
     if BACKEND == "torch":
         absent.remove("sympy")  # PyTorch itself needs it
     script = f"""
-import sys
-sys.modules.update(dict.fromkeys({sorted(absent)}))
+import importlib.machinery as machinery
+find = machinery.PathFinder.find_spec
+machinery.PathFinder.find_spec = lambda name, *a: None if name in {absent} else find(name, *a)
 import keras, numpy as np, keras_monokan as km
 model = keras.Sequential([keras.Input((1,)), km.MonoKANDense(1)])
 model.compile("adam", "mse")
 model.fit(np.ones((4, 1)), np.ones(4), verbose=0)
 print(km.certify(model, 1).holds)
-for use in ("MonoKANRegressor", "tuning", "explain.plot_edges(model)", "export.to_onnx(model, 'm')"):
+for use in "MonoKANRegressor tuning explain.plot_edges(model) export.to_onnx(model,'m')".split():
     try:
         eval("km." + use)
     except ImportError as error:

@@ -156,3 +156,16 @@ def test_names_stay_text_in_a_notebook():
     shown = certify(keras.Model({"<b>$x$": inputs}, inputs * 2), 1)._repr_html_()
     assert "&lt;b&gt;$x$" in shown
     assert "<table>" in shown
+
+
+def test_predict_computes_the_function_that_was_certified():
+    model, x = stack(1, layers.Dense(1, kernel_initializer="ones")), np.array([[0.0], [2.0]])
+    model.predict_on_batch(x)
+    model.add(layers.Rescaling(-1.0))
+    assert certify(model, "decreasing")
+    assert model.predict_on_batch(x).ravel().tolist() == [0, -2]
+
+
+def test_a_name_for_an_unnamed_input_points_to_positions():
+    with pytest.raises(ValueError, match="Use positions from 0 to 2"):
+        certify(stack(3, MonoKANDense(1)), {"age": 1})

@@ -143,3 +143,31 @@ def test_any_scale_keeps_its_resolution(offset, unit):
     model = quick({"t": 1}).fit(table, y)
     assert np.std(model.predict(table) - y) < 0.5
     assert model.certify().slope_bounds["t"][1] * unit == pytest.approx(1, abs=0.5)
+
+
+def test_a_column_that_never_varied_has_no_effect():
+    table, y = loans(60)
+    table = table.assign(same=7.0, chosen=7.0, empty=np.nan)
+    model = MonoKANRegressor({"chosen": 1}, hidden_units=2, max_epochs=20, random_state=0)
+    directions = model.fit(table, y).certify().directions
+    assert {directions[name] for name in ("same", "chosen", "empty")} == {"constant"}
+    moved = model.predict(table.assign(same=1e5, chosen=1e5, empty=1e5))
+    np.testing.assert_allclose(moved, model.predict(table), rtol=1e-6)
+    assert model.score(table, y) > 0.5
+
+
+def test_an_undeclared_ordered_category_counts_as_missing_with_a_warning(regressor):
+    table = loans(3)[0]
+    with pytest.warns(UserWarning, match="'grade' has the value 'AAA'"):
+        unseen = regressor.predict(table.assign(grade="AAA"))
+    np.testing.assert_array_equal(unseen, regressor.predict(table.assign(grade=None)))
+
+
+def test_a_counterexample_keeps_a_boolean_column_at_0_or_1(regressor):
+    rows = regressor.certify({"owner": "decreasing"}).counterexample
+    assert rows["owner"].tolist() == [0, 1]
+
+
+def test_text_targets_point_to_the_classifier():
+    with pytest.raises(ValueError, match="MonoKANClassifier"):
+        MonoKANRegressor().fit([[1], [2]], ["paid", "unpaid"])
