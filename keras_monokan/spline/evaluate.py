@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import keras
 
-from keras_monokan.spline import torch_paths
+from keras_monokan.spline import chunks, torch_paths
 from keras_monokan.spline.grid import Curves, Grid, Tensor, rises
 from keras_monokan.spline.light_ops import ops
 
@@ -99,10 +99,13 @@ def _contract(x: Tensor, steps: Tensor, bumps: Tensor, *geometry: Tensor) -> Ten
 
 def _contract_by_hand(x: Tensor, steps: Tensor, bumps: Tensor, *geometry: Tensor) -> Tensor:
     """`_contract` with a gradient that keeps nothing of the forward pass but its columns."""
+    forward, backward = _contract, _gradient
+    if (count := chunks.count_chunks(x.shape[1], 2 * steps.shape[1])) > 1:
+        forward, backward = chunks.chunked(forward, backward, count)
 
     @ops.custom_gradient
     def contract(*args: Tensor) -> tuple[Tensor, Callable[[Tensor], Any]]:
-        return _contract(*args), lambda upstream: _gradient(upstream, *args)
+        return forward(*args), lambda upstream: backward(upstream, *args)
 
     return contract(x, steps, bumps, *geometry)
 

@@ -6,6 +6,7 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit
 
 from keras_monokan import MonoKANDense
+from keras_monokan.spline import chunks
 from tests.helpers import BACKEND, array, assert_close, normal, scramble
 
 
@@ -107,3 +108,26 @@ def test_float32_rounding_stays_within_the_documented_size():
     error = abs(array(layer(x)) - terms.sum(1) - edges.bias) / np.ptp(terms, axis=0).sum(0)
     print("worst error", error.max())
     assert error.max() < 1e-6
+
+
+@pytest.mark.only_on("jax")
+@pytest.mark.parametrize(("policy", "tolerance"), [("float32", 1e-4), ("mixed_bfloat16", 0.1)])
+def test_a_batch_in_chunks_has_the_values_and_gradients_of_a_whole_one(
+    policy, tolerance, monkeypatch
+):
+    import jax
+
+    monkeypatch.setattr(chunks, "CHUNK_VALUES", 1)
+    layer, x = MonoKANDense(2, dtype=policy), normal(301, 3)
+    layer.adapt(x)
+    assert chunks.count_chunks(len(x), 48) == 3
+    fixed = [weight.value for weight in scramble(layer).non_trainable_weights]
+
+    def total(weights, x, training):
+        return (layer.stateless_call(weights, fixed, x, training=training)[0] ** 2).sum(dtype=float)
+
+    both = jax.jit(jax.value_and_grad(total, (0, 1)), static_argnums=2)
+    weights = [weight.value for weight in layer.trainable_weights]
+    in_chunks, whole = (jax.tree.leaves(both(weights, x, mode)) for mode in (True, False))
+    for found, expected in zip(in_chunks, whole, strict=True):
+        np.testing.assert_allclose(found, expected, atol=tolerance * abs(expected).max())
