@@ -205,7 +205,19 @@ class MonoKANDense(keras.layers.Layer):
         return self.kernel_regularizer(kernel)
 
     def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
-        return self._forward(inputs, *self._tables(), training=bool(training))
+        dtype = self._knot_dtype
+        x = ops.reshape(ops.cast(ops.convert_to_tensor(inputs), dtype), (-1, self.kernel.shape[1]))
+        outputs = self._sum_edges(x, bool(training))
+        if self.bias is not None:
+            outputs = outputs + ops.cast(ops.convert_to_tensor(self.bias), dtype)
+        if len(inputs.shape) > 2:
+            outputs = ops.reshape(outputs, (*ops.shape(inputs)[:-1], self.units))
+        outputs = self.activation(ops.cast(outputs, self.compute_dtype))
+        if self._bounds == OPEN:
+            return outputs
+        if training:
+            return leaky_clip(outputs, self._rounded_bounds)
+        return ops.clip(outputs, *self._rounded_bounds)
 
     def _tables(self) -> tuple[Tables, Tensor]:
         """The half of `call` that needs no input: the splines' tables, and the base weights."""
@@ -218,27 +230,16 @@ class MonoKANDense(keras.layers.Layer):
         curves = self._storage.unpack(kernel, grid)
         return tabulate(grid, curves, self.compute_dtype), curves.base
 
-    def _forward(self, inputs: Tensor, tables: Tables, weights: Tensor, training: bool) -> Tensor:
-        dtype = self._knot_dtype
-        x = ops.cast(ops.convert_to_tensor(inputs), dtype)
-        x = ops.transpose(ops.reshape(x, (-1, self.kernel.shape[1])))
+    def _sum_edges(self, x: Tensor, training: bool) -> Tensor:
+        """(rows, inputs) to (rows, units). An export puts constants in its place."""
+        (tables, weights), x = self._tables(), ops.transpose(x)
         total = evaluate(x, tables, training)  # (units, rows)
         if self.base_activation is not None:
             scaling = ops.convert_to_tensor(self.base_scaling)[:, :, None]
             center, scale = scaling[0], scaling[1]
             base = self.base_activation((x - center) / ops.maximum(ops.abs(scale), MIN_WIDTH))
-            total = total + ops.transpose(weights) @ ops.cast(base, dtype)
-        outputs = ops.transpose(total)
-        if self.bias is not None:
-            outputs = outputs + ops.cast(ops.convert_to_tensor(self.bias), dtype)
-        if len(inputs.shape) > 2:
-            outputs = ops.reshape(outputs, (*ops.shape(inputs)[:-1], self.units))
-        outputs = self.activation(ops.cast(outputs, self.compute_dtype))
-        if self._bounds == OPEN:
-            return outputs
-        if training:
-            return leaky_clip(outputs, self._rounded_bounds)
-        return ops.clip(outputs, *self._rounded_bounds)
+            total = total + ops.transpose(weights) @ ops.cast(base, self._knot_dtype)
+        return ops.transpose(total)
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         return (*input_shape[:-1], self.units)

@@ -13,7 +13,7 @@ from keras_monokan.compiled import nested_layers, patched
 from keras_monokan.export.job import Job
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import input_structure
-from keras_monokan.spline.evaluate import Tables
+from keras_monokan.spline.evaluate import Tables, evaluate_by_rows
 from keras_monokan.tabular.columns import Column
 
 _FOLDING = threading.Lock()
@@ -23,15 +23,22 @@ _FOLDING = threading.Lock()
 def folded(model: keras.Model) -> Iterator[None]:
     """While it lasts, each `MonoKANDense` traces with its projected curves as constants."""
 
-    def constants(layer: MonoKANDense) -> Callable[[], Any]:
-        tables, base = layer._tables()
-        arrays = [part.numpy() for part in (*tables, base)]
-        return lambda: (Tables(*map(tf.constant, arrays[:-1])), tf.constant(arrays[-1]))
+    def constants(layer: MonoKANDense) -> Callable[..., Any]:
+        arrays, edges = [part.numpy() for part in layer._tables()[0]], layer.edges()
+
+        def sum_edges(x: Any, training: bool) -> Any:
+            total = evaluate_by_rows(x, Tables(*map(tf.constant, arrays)))
+            if layer.base_activation is None:
+                return total
+            base = layer.base_activation((x - edges.base_center) / edges.base_scale)
+            return total + tf.cast(base, x.dtype) @ tf.constant(edges.base_weight, x.dtype)
+
+        return sum_edges
 
     layers = [
         each for each in nested_layers(model) if isinstance(each, MonoKANDense) and each.built
     ]
-    with _FOLDING, patched(layers, "_tables", constants):
+    with _FOLDING, patched(layers, "_sum_edges", constants):
         yield
 
 

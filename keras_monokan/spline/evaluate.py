@@ -8,7 +8,7 @@ at knot k and 0 at its neighbours, the cubic Hermite spline is
 The first sum runs over *steps* and the second over *bumps*. The first and last tents stay at 1
 beyond the knots, which gives the straight tails. Each column is flat wherever a clip has its
 corner, so gradients are right on the knots too, whatever a backend takes for the gradient of
-`clip` there. The batch is the last axis throughout.
+`clip` there. The batch is the last axis, except in exports.
 """
 
 from collections.abc import Callable
@@ -75,21 +75,35 @@ def evaluate(x: Tensor, tables: Tables, training: bool) -> Tensor:
     return ops.cast(total, x.dtype) + tables.offset[:, None]
 
 
+def evaluate_by_rows(x: Tensor, tables: Tables) -> Tensor:
+    """(batch, inputs) to (batch, units). Runtimes that fuse nothing serve a row faster this way."""
+    geometry = [part[:, :, 0] for part in tables[2:6]]
+    width = tables.steps.shape[0]
+    steps, bumps = (
+        ops.cast(ops.reshape(part, (-1, width)), tables.steps.dtype)
+        for part in _basis(ops.expand_dims(x, 1), *geometry)
+    )
+    return ops.cast(steps @ tables.steps + bumps @ tables.bumps, x.dtype) + tables.offset
+
+
 def _locate(x: Tensor, knots: Tensor, right: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`x - x_k`, `t_k` and `hat_k`, each (K, inputs, batch)."""
-    # tf2onnx moves a transpose across a broadcast wrongly, so the ranks must match first.
-    offset = ops.reshape(x, (1, knots.shape[1], -1)) - knots
+    """`x - x_k`, `t_k` and `hat_k`."""
+    offset = x - knots
     t = ops.clip(offset * right, 0.0, 1.0)
     return offset, t, ops.clip(offset * left + 1, 0.0, 1.0) - t
 
 
+def _basis(x: Tensor, knots: Tensor, right: Tensor, left: Tensor, per_span: Tensor) -> list[Tensor]:
+    offset, t, hat = _locate(x, knots, right, left)
+    return [t * t * (3 - 2 * t), offset * per_span * (hat * hat)]
+
+
 def _columns(x: Tensor, geometry: tuple[Tensor, ...], dtype: Any) -> list[Tensor]:
     """The step and the bump columns, each (K * inputs, batch)."""
-    knots, right, left, per_span = geometry
-    offset, t, hat = _locate(x, knots, right, left)
-    shape = (knots.shape[0] * knots.shape[1], -1)
-    columns = (t * t * (3 - 2 * t), offset * per_span * (hat * hat))
-    return [ops.cast(ops.reshape(part, shape), dtype) for part in columns]
+    count, inputs, _ = geometry[0].shape
+    # tf2onnx moves a transpose across a broadcast wrongly, so the ranks must match first.
+    columns = _basis(ops.reshape(x, (1, inputs, -1)), *geometry)
+    return [ops.cast(ops.reshape(part, (count * inputs, -1)), dtype) for part in columns]
 
 
 def _contract(x: Tensor, steps: Tensor, bumps: Tensor, *geometry: Tensor) -> Tensor:
