@@ -46,7 +46,7 @@ class PruningReport:
         )
 
 
-def prune(model: Any, x: Any, *, tolerance: float = 0.05, verbose: bool = True) -> Any:
+def prune(model: Any, x: Any, *, tolerance: float = 0.03, verbose: bool = True) -> Any:
     """A copy without its weakest edges, each replaced by its mean over `x`.
 
     Pruned edges stay zero in further training, and all shapes carry over. In a `Sequential` or

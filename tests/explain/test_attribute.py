@@ -45,7 +45,7 @@ def test_on_credit_default_contributions_add_up_and_have_the_right_sign():
     from benchmarks.tables import credit_default
 
     data = credit_default()
-    model = MonoKANClassifier(data.directions, max_epochs=5, random_state=0)
+    model = MonoKANClassifier(data.directions, hidden_units=8, max_epochs=5, random_state=0)
     model.fit(data.x.iloc[data.train], data.y.iloc[data.train])
     rows, baseline = data.x.iloc[data.test[:500]], data.x.iloc[data.train[:1]]
     found = attribute(model, rows, baseline)

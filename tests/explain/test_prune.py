@@ -52,7 +52,7 @@ def test_a_pruned_estimator_saves_and_certifies(regressor, tmp_path):
     assert (
         0
         < np.std(loaded.predict(table) - regressor.predict(table))
-        <= 0.05 * regressor.predict(table).std()
+        <= 0.03 * regressor.predict(table).std()
     )
 
 
@@ -61,7 +61,7 @@ def test_half_the_edges_go_on_auto_mpg_at_little_cost():
     cars = local_data.cars().dropna().drop(columns="Name").sample(frac=1, random_state=0)
     y = cars.pop("Miles_per_Gallon").to_numpy()
     falling = dict.fromkeys(["Displacement", "Horsepower", "Weight_in_lbs"], "decreasing")
-    model = MonoKANRegressor(falling, sparsity=1.0, random_state=0).fit(cars[:313], y[:313])
+    model = MonoKANRegressor(falling, random_state=0).fit(cars[:313], y[:313])
     pruned = prune(model, cars[:313])
     errors = [np.mean((m.predict(cars[313:]) - y[313:]) ** 2) for m in (model, pruned)]
     print("validation errors", errors)
