@@ -19,6 +19,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 
 def pytest_collection_modifyitems(config, items):

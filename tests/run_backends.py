@@ -6,18 +6,26 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-# JAX alone runs the manual's code and the other whole fits, so its tests make two jobs.
-WHOLE_FITS = "test_manual or test_shapes or test_packaging"
-JOBS = [("jax", WHOLE_FITS), ("jax", f"not ({WHOLE_FITS})"), ("tensorflow", ""), ("torch", "")]
+# On JAX most of a small fit is compiling. Tests of whole workflows therefore switch the compiler's
+# optimisations off, and the others, which check the numbers, compile as a user's model does.
+WORKFLOWS = "test_manual or tabular or explain or export or test_tuning or test_saving"
+JOBS = [
+    ("jax", WORKFLOWS, {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}),
+    ("jax", f"not ({WORKFLOWS})", {}),
+    ("tensorflow", "", {}),
+    ("torch", "", {}),
+]
 
 
-def run(backend, selection, cache):
+def run(backend, selection, variables, cache):
     environment = {
         **os.environ,
+        **variables,
         "KERAS_BACKEND": backend,
         "OMP_NUM_THREADS": "1",
         "JAX_COMPILATION_CACHE_DIR": cache,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "PYTHONDONTWRITEBYTECODE": "",  # pip leaves the compiling of modules to their first import
     }
     command = [sys.executable, "-m", "pytest", "-q", "-rsfE", "-p", "no:cacheprovider"]
     done = subprocess.run(

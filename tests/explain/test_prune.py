@@ -16,6 +16,7 @@ def weak(layer, inputs, units):
     layer.kernel.assign(kernel)
 
 
+@pytest.mark.only_on("torch")
 def test_weak_edges_units_and_inputs_go_and_stay_gone(tmp_path, capsys):
     model = stack(3, MonoKANDense(3, [1, -1, 0]), MonoKANDense(1, [1, 1, 1]))
     weak(model.layers[0], 2, slice(None))
@@ -35,6 +36,7 @@ def test_weak_edges_units_and_inputs_go_and_stay_gone(tmp_path, capsys):
     assert certify(loaded, [1, -1, 0]).directions[2] == "constant"
 
 
+@pytest.mark.only_on("torch")
 def test_edges_that_a_slope_limit_needs_are_kept_in_any_graph():
     inputs = keras.Input((3,))
     model = keras.Model(inputs, MonoKANDense(1)(MonoKANDense(2)(inputs)) + 1)

@@ -175,7 +175,7 @@ def test_in_a_pipeline_and_a_grid_search():
     assert search.fit(table, table.a).best_estimator_[-1].certify().directions["a"] == "increasing"
 
 
-@on_one
+@pytest.mark.only_on("torch")
 def test_two_hidden_layers_merge_into_the_members_average(monkeypatch):
     from keras_monokan.tabular.ensemble import Ensemble
 
