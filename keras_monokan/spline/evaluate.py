@@ -32,6 +32,11 @@ class Tables(NamedTuple):
     per_span: Tensor  # (K, inputs, 1). Bumps are in spans, so that raw inputs fit into float16.
     offset: Tensor  # (units,): the sum of all y_1
 
+    @property
+    def geometry(self) -> tuple[Tensor, ...]:
+        """What the basis columns are made from."""
+        return self.knots, self.right, self.left, self.per_span
+
 
 def tabulate(grid: Grid, curves: Curves, dtype: str) -> Tables:
     """The tables of these curves, for matrix products in `dtype`."""
@@ -65,19 +70,18 @@ def evaluate(x: Tensor, tables: Tables, training: bool) -> Tensor:
         (units, batch), in the dtype of the knots.
     """
     weights = ops.transpose(tables.steps), ops.transpose(tables.bumps)
-    geometry = tables.knots, tables.right, tables.left, tables.per_span
     if keras.backend.backend() != "torch":
-        total = (_contract_by_hand if training else _contract)(x, *weights, *geometry)
+        total = (_contract_by_hand if training else _contract)(x, *weights, *tables.geometry)
     elif torch_paths.can_look_up(tables):
         total = torch_paths.look_up(x, tables)
     else:
-        total = _contract(torch_paths.lay_out(x), *weights, *geometry)
+        total = _contract(torch_paths.lay_out(x), *weights, *tables.geometry)
     return ops.cast(total, x.dtype) + tables.offset[:, None]
 
 
 def evaluate_by_rows(x: Tensor, tables: Tables) -> Tensor:
     """(batch, inputs) to (batch, units). Runtimes that fuse nothing serve a row faster this way."""
-    geometry = [part[:, :, 0] for part in tables[2:6]]
+    geometry = [part[:, :, 0] for part in tables.geometry]
     width = tables.steps.shape[0]
     steps, bumps = (
         ops.cast(ops.reshape(part, (-1, width)), tables.steps.dtype)
