@@ -6,6 +6,8 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 # On JAX most of a small fit is compiling. Tests of whole workflows therefore switch the compiler's
 # optimisations off, and the others, which check the numbers, compile as a user's model does.
 WORKFLOWS = "test_manual or tabular or explain or export or test_tuning or test_saving"
@@ -17,33 +19,33 @@ JOBS = [
 ]
 
 
-def run(backend, selection, variables, cache):
+def run(job):
+    backend, selection, variables = job
     environment = {
         **os.environ,
         **variables,
         "KERAS_BACKEND": backend,
         "OMP_NUM_THREADS": "1",
-        "JAX_COMPILATION_CACHE_DIR": cache,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "PYTHONDONTWRITEBYTECODE": "",  # pip leaves the compiling of modules to their first import
     }
     command = [sys.executable, "-m", "pytest", "-q", "-rsfE", "-p", "no:cacheprovider"]
-    done = subprocess.run(
-        [*command, "--disable-warnings", "-k", selection, *sys.argv[1:]],
-        env=environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
+    with tempfile.TemporaryDirectory() as cache:
+        done = subprocess.run(
+            [*command, "--disable-warnings", "-k", selection, *sys.argv[1:]],
+            env={**environment, "JAX_COMPILATION_CACHE_DIR": cache},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
     print(f"===== {backend} {selection} =====\n{done.stdout}", flush=True)
     return done.returncode
 
 
-def run_with_cache(job):
-    with tempfile.TemporaryDirectory() as cache:
-        return run(*job, cache)
-
-
 if __name__ == "__main__":
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        sys.exit(any(list(pool.map(run_with_cache, JOBS))))
+        codes = set(pool.map(run, JOBS))
+    # Arguments may leave one of JAX's two jobs without tests, which is no failure.
+    if sys.argv[1:]:
+        codes.discard(pytest.ExitCode.NO_TESTS_COLLECTED)
+    sys.exit(codes != {pytest.ExitCode.OK})
