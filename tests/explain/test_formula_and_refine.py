@@ -62,7 +62,6 @@ def test_large_and_opaque_models_are_refused():
         formula(stack(2, MonoKANDense(2), layers.LayerNormalization()))
 
 
-@on_one
 @pytest.mark.parametrize(
     ("options", "claim"),
     [
