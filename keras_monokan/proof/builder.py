@@ -131,14 +131,11 @@ class Builder:
         reason: str,
         shape: Shape,
         bounds: Bounds = OPEN,
-        *,
-        erratic: bool = False,
-        total: bool = True,
+        **parts: Any,
     ) -> Ref:
         """A step that may depend in any way on `inputs`, and on their masks."""
         hidden = [Ref(step, ()) for step in sorted(join_masks(r.mask for r in inputs) or ())]
-        parts = {"reason": reason, "bounds": bounds, "erratic": erratic, "total": total}
-        return self.add(Opaque, [*inputs, *hidden], shape, **parts)
+        return self.add(Opaque, [*inputs, *hidden], shape, reason=reason, bounds=bounds, **parts)
 
     def refuse_training(self, effect: str) -> None:
         if self.training:

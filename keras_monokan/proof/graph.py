@@ -106,8 +106,6 @@ def _find_outputs(outputs: types.Outputs, names: list[str]) -> list[str]:
 def _sources(specs: list[keras.KerasTensor]) -> list[Source]:
     sources, first = [], 0
     for spec in specs:
-        if len(spec.shape) > 1 and spec.shape[-1] is None:
-            raise ValueError(f"Input {spec.name!r} needs a known last axis. It is {spec.shape}.")
         name, shape = f"input {spec.name!r}", row_shape(spec.shape)
         sources.append(Source(name=name, inputs=(), shape=shape, first=first, spec=spec))
         first += sources[-1].width

@@ -29,6 +29,7 @@ from keras_monokan.proof.calls import (
     match_inputs,
     read_program,
 )
+from keras_monokan.proof.ids import ids_taken_by, is_cast
 from keras_monokan.proof.rules import find_rule
 from keras_monokan.proof.steps import Step, dtype_range
 from keras_monokan.proof.trial import MIXES_ROWS, Behaviour, try_out
@@ -133,7 +134,9 @@ class Lowering:
                 ref = ref.as_float()
             elif ref.whole != expected.dtype:
                 reason = f"it rounds or wraps an input to {expected.dtype}"
-                ref = replace(b.opaque([ref], reason, ref.shape), whole=expected.dtype)
+                ref = replace(
+                    b.opaque([ref], reason, ref.shape, is_cast=True), whole=expected.dtype
+                )
             inputs.append(ref)
         self._stray_mask = join_masks([self._stray_mask, mask])
         specs = [KerasTensor(r.shape, t.dtype) for r, t in zip(inputs, model.inputs, strict=True)]
@@ -153,13 +156,18 @@ class Lowering:
         given_mask = any(name.endswith("mask") for name in call.kwargs if _is_set(call, name))
         makes_mask = given_mask or behaviour.makes_mask or habits.may_make_mask(op)
         masked = given_mask or any(ref.mask is not None for ref in refs)
-        total = habits.is_total(op, masked)
+        parts = {
+            "erratic": bool(erratic),
+            "total": habits.is_total(op, masked),
+            "ids": ids_taken_by(call),
+            "is_cast": is_cast(op),
+        }
         results = []
         for shape, dtype in zip(b.shapes, behaviour.dtypes, strict=True):
             whole = whole_dtype(dtype)
             bounds = dtype_range(dtype) if whole else refusal.bounds
             reason = erratic or str(refusal)
-            ref = b.opaque(refs, reason, shape, bounds, erratic=bool(erratic), total=total)
+            ref = b.opaque(refs, reason, shape, bounds, **parts)
             ref = ref.with_mask(frozenset([ref.step]) if makes_mask else None)
             results.append(
                 replace(ref, whole=whole, mask=None if habits.ends_mask(op) else ref.mask)

@@ -118,7 +118,7 @@ def _derive(step: Step, inputs: list[Facts], num_features: int) -> Facts:
 def _source(step: Source, inputs: list[Facts], num_features: int) -> Facts:
     own = (np.arange(num_features)[:, None] == step.feature).astype(float)
     # Where a feature has many entries, as in a sequence, any one of them may be the one moved.
-    alone = all(size == 1 for size in step.spec.shape[1:-1])
+    alone = all(size == 1 for size in step.spec.shape[1:-1]) and None not in step.spec.shape[1:]
     straight = np.ones(own.shape, bool)
     value = Interval(*(np.full(step.size, end) for end in dtype_range(step.spec.dtype)))
     return Facts(Interval(own * alone, own), straight, straight, value)

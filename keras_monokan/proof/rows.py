@@ -9,6 +9,7 @@ from keras_monokan._utils.inference import Inference
 from keras_monokan._utils.retracing import nested_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph, table_layer
+from keras_monokan.proof.ids import valid_ids
 from keras_monokan.proof.steps import EdgeSum, Gather, Merge, Opaque, Pointwise, Scale, Source, Step
 
 MARKS = 15  # points that outline where an entry's values matter
@@ -16,14 +17,29 @@ UNKNOWN_LENGTH = 3
 LARGEST_WHOLE = 1e6
 
 
+def id_counts(graph: Graph) -> dict[int, int]:
+    """By the position of each input that holds ids, how many are valid in all its entries.
+
+    An input of floats counts only if it holds nothing else. `valid_ids` goes entry by entry.
+    """
+    pairs = enumerate(zip(graph.sources, valid_ids(graph.steps), strict=True))
+    return {
+        position: int(counts[counts > 0].min())
+        for position, (source, counts) in pairs
+        if counts.all() or (counts.any() and not keras.backend.is_float_dtype(source.spec.dtype))
+    }
+
+
 def made_up_rows(model: keras.Model, graph: Graph, count: int = 64) -> list[np.ndarray]:
-    """Rows for each input, drawn between the knots that it meets."""
+    """Rows for each input, drawn between the knots that it meets. Ids are valid."""
     generator, rows = np.random.default_rng(0), []
-    for source, marks in zip(graph.sources, outline(graph), strict=True):
+    for source, marks, ids in zip(
+        graph.sources, outline(graph), valid_ids(graph.steps), strict=True
+    ):
         shape, entry = _entries(source)
         at = generator.uniform(0, MARKS - 1, (len(entry), count))
         values = _between(marks[entry], at).T
-        rows.append(_in_dtype(values, source, indices=True).reshape(count, *shape))
+        rows.append(_in_dtype(values, source, ids[entry], True).reshape(count, *shape))
     return _real(model, rows)
 
 
@@ -46,13 +62,14 @@ class LineMaker:
     """Draws `Lines` for one model, alike each time.
 
     Attributes:
-        indices: Whether to give whole-number inputs only 0 and 1, as any index may be.
+        indices: Whether to give only 0 and 1 to whole numbers that are not known as ids, as any
+            index may be.
     """
 
     def __init__(self, model: keras.Model, graph: Graph) -> None:
         self.model, self.graph, self.marks = model, graph, outline(graph)
         self.generator = np.random.default_rng(0)
-        self.indices = False
+        self.ids, self.indices = valid_ids(graph.steps), False
         self.row_size = sum(len(_entries(source)[1]) for source in graph.sources)
 
     def draw(self, features: np.ndarray, points: int, stretch: float | np.ndarray = 1.0) -> Lines:
@@ -72,7 +89,8 @@ class LineMaker:
                 values = _between(marks[own, None], (at if line % 2 else at.round(1))[None])[0]
                 block[line, :, own] = centre[own] + stretch[line] * (values - centre[own])
                 moved[line] = number, own
-            blocks.append(_in_dtype(block, source, self.indices).reshape(count * points, *shape))
+            block = _in_dtype(block, source, self.ids[number][entry], self.indices)
+            blocks.append(block.reshape(count * points, *shape))
         rows = _real(self.model, blocks)
         x = np.zeros((count, points))
         for line, (number, own) in enumerate(moved):
@@ -106,18 +124,19 @@ def _between(marks: np.ndarray, at: np.ndarray) -> np.ndarray:
     return low + (at - left) * (high - low)
 
 
-def _in_dtype(values: np.ndarray, source: Source, indices: bool) -> np.ndarray:
+def _in_dtype(values: np.ndarray, source: Source, ids: np.ndarray, indices: bool) -> np.ndarray:
     """`values` as an input takes them. A larger value never becomes a smaller one."""
     dtype = source.spec.dtype
     if dtype == "string":
         return np.full(values.shape, "", dtype=object)
+    if dtype == "bool":
+        return values > 0
+    as_ids = values.round().clip(0, ids - 1)
     if keras.backend.is_float_dtype(dtype):
-        return values.astype(dtype)
-    if indices or dtype == "bool":
-        return (values > 0).astype(dtype)
+        return np.where(ids > 0, as_ids, values).astype(dtype)
+    others = values > 0 if indices else values.round().clip(-LARGEST_WHOLE, LARGEST_WHOLE)
     limits = np.iinfo(dtype)
-    low, high = max(limits.min, -LARGEST_WHOLE), min(limits.max, LARGEST_WHOLE)
-    return values.round().clip(low, high).astype(dtype)
+    return np.where(ids > 0, as_ids, others).clip(limits.min, limits.max).astype(dtype)
 
 
 def _real(model: keras.Model, rows: list[np.ndarray]) -> list[np.ndarray]:
@@ -164,5 +183,7 @@ def outline(graph: Graph) -> list[np.ndarray]:
             part = passed[: len(marks[earlier])]
             marks[earlier] = np.where(np.isfinite(part), part, marks[earlier])
             passed = passed[len(part) :] if isinstance(step, Gather) else passed
+    for own, ids in zip(marks, valid_ids(graph.steps), strict=False):
+        own[ids > 0] = np.linspace(-0.49, ids[ids > 0] - 0.51, MARKS, axis=1)
     default = np.linspace(-3, 3, MARKS)
     return [np.where(np.isfinite(m), m, default) for m in marks[: len(graph.sources)]]

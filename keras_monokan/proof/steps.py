@@ -28,7 +28,10 @@ class Step:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Source(Step):
-    """A model input. The entries of its last axis are features `first`, `first + 1`, ..."""
+    """A model input. The entries of its last axis are features `first`, `first + 1`, ...
+
+    A last axis of unknown length is one feature.
+    """
 
     first: int
     spec: Any  # its KerasTensor
@@ -118,6 +121,8 @@ class Opaque(Step):
     erratic: bool = False  # whether it can change while its inputs do not, as a random one does
     total: bool = True  # whether it is known to give a number for every input, and never NaN
     codes: int = 0  # if its one input is a category's code, how many there are
+    ids: tuple[float, ...] = ()  # for each input that it looks up, how many ids are valid
+    is_cast: bool = False  # whether it only turns its input into whole numbers
 
 
 def dtype_range(dtype: str) -> tuple[float, float]:

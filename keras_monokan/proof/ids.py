@@ -1,0 +1,67 @@
+"""Finds the inputs that a model uses as ids, and how many ids are valid."""
+
+import keras
+import numpy as np
+from keras import layers
+
+from keras_monokan._utils.retracing import nested_layers
+from keras_monokan.proof.calls import Call, is_from_keras, is_symbolic
+from keras_monokan.proof.steps import Gather, Opaque, Source, Step
+
+
+def ids_taken_by(call: Call) -> tuple[float, ...]:
+    """For each of the call's tensors, how many ids are valid. Infinity if it holds no ids."""
+    op, tensors = call.op, call.inputs
+    if isinstance(op, keras.Layer):
+        count = min(map(_table_size, nested_layers(op)))
+        direct = np.isfinite(_table_size(getattr(op, "layer", op)))
+        # A layer that holds tables may give its whole numbers to any of them.
+        return tuple(count if direct or "int" in t.dtype else np.inf for t in tensors)
+    kind, ids, count = type(op).__name__ if is_from_keras(type(op)) else "", None, None
+    if kind in ("Take", "TakeAlongAxis"):
+        table, ids = (*call.args, *call.kwargs.values())[:2]
+        shape = tuple(table.shape if is_symbolic(table) else np.shape(table))
+        count = shape[-1 if op.axis is None else op.axis] or 1
+    elif kind in ("OneHot", "MultiHot"):
+        ids, count = tensors[0], op.num_classes
+    return tuple(count if count and tensor is ids else np.inf for tensor in tensors)
+
+
+def _table_size(layer: keras.Layer) -> float:
+    if isinstance(layer, layers.Embedding):
+        return layer.input_dim
+    return layer.num_tokens if isinstance(layer, layers.CategoryEncoding) else np.inf
+
+
+def is_cast(op: keras.Operation) -> bool:
+    return is_from_keras(type(op)) and type(op).__name__ == "Cast"
+
+
+def valid_ids(steps: list[Step]) -> list[np.ndarray]:
+    """For each entry of each source, how many ids are valid, or 0 if it is no id.
+
+    Ids are followed through moves and casts. One that meets several tables must fit them all.
+    """
+    counts: dict[int, np.ndarray] = {}
+
+    def limit(index: int, count: np.ndarray | float) -> None:
+        if np.isfinite(count).any():
+            counts[index] = np.minimum(counts.get(index, np.full(steps[index].size, np.inf)), count)
+
+    for index, step in reversed(list(enumerate(steps))):
+        if isinstance(step, Opaque):
+            for earlier, count in zip(step.inputs, step.ids, strict=False):
+                limit(earlier, count)
+            if step.is_cast and index in counts:
+                limit(step.inputs[0], counts[index])
+        elif isinstance(step, Gather) and index in counts:
+            ends = np.cumsum([steps[earlier].size for earlier in step.inputs])
+            joined = np.full(ends[-1], np.inf)
+            np.minimum.at(joined, step.index, counts[index])
+            for earlier, part in zip(step.inputs, np.split(joined, ends[:-1]), strict=True):
+                limit(earlier, part)
+    return [
+        np.nan_to_num(counts.get(index, np.zeros(step.size)), posinf=0).astype(int)
+        for index, step in enumerate(steps)
+        if isinstance(step, Source)
+    ]
