@@ -2,10 +2,13 @@ import re
 import shutil
 import subprocess
 import sys
+import tarfile
+import tomllib
 import zipfile
 
 import pytest
 
+import keras_monokan
 from tests.helpers import BACKEND, ROOT, run_python
 
 OPTIONAL = ["sklearn", "keras_tuner", "tensorboard", "matplotlib", "sympy", "tf2onnx", "onnx"]
@@ -90,3 +93,28 @@ def test_the_quickstart_runs_from_a_wheel_built_from_a_git_url(tmp_path):
     assert "\nCERTIFIED" in printed
     ours, linear = map(float, re.findall(r"(?:MonoKAN|linear model) +([\d.]+)", printed))
     assert ours < 0.8 * linear
+
+
+@pytest.mark.only_on("jax")
+def test_the_source_distribution_stands_without_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "*.egg-info", "__pycache__"))
+    script = "import sys, setuptools.build_meta as backend; backend.build_sdist(sys.argv[1])"
+    subprocess.run([sys.executable, "-c", script, tmp_path], cwd=source, check=True)
+    name = f"keras_monokan-{keras_monokan.__version__}"
+    with tarfile.open(tmp_path / f"{name}.tar.gz") as archive:
+        files = {member.removeprefix(f"{name}/") for member in archive.getnames()}
+        metadata = archive.extractfile(f"{name}/PKG-INFO").read().decode()
+    links = set(re.findall(r"\]\((?!http)([^)#]+)", (ROOT / "README.md").read_text()))
+    assert links | {"keras_monokan/explain/reporting/page.html"} <= files
+    assert "tests" not in files
+    assert "provably monotone**" in metadata
+    assert not re.search(r"\]\((?!https://)", metadata)
+    assert f"\nversion: {keras_monokan.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.only_on("jax")
+def test_the_long_descriptions_code_runs(capsys):
+    text = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["readme"]["text"]
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
+    assert capsys.readouterr().out.startswith("CERTIFIED")
