@@ -4,14 +4,20 @@ import hashlib
 import json
 import os
 import shutil
-import uuid
 from pathlib import Path
 
 from keras_monokan import types
-from keras_monokan._utils.files import flush, replacing
+from keras_monokan._utils.files import (
+    draft_in,
+    errors_naming,
+    flush,
+    replacing,
+    writable_file,
+    writable_folder,
+)
 from keras_monokan._utils.optional import require_installed
 from keras_monokan._utils.progress import progress
-from keras_monokan.export.job import make_job
+from keras_monokan.export.job import Job, make_job
 from keras_monokan.export.worker import run
 from keras_monokan.shapes.claim import Claim
 
@@ -37,7 +43,7 @@ def to_saved_model(
     Args:
         model: A Keras model, or a fitted estimator, which is served on raw columns by name.
             A `keras.wrappers` estimator is served as its Keras model.
-        base_path: The folder that TF Serving watches.
+        base_path: The local folder that TF Serving watches.
         monotonicity: The claim to prove, as `certify` takes it. An estimator brings its own.
         convexity: As in `certify`.
         slope_range: As in `certify`.
@@ -52,36 +58,36 @@ def to_saved_model(
     Raises:
         ValueError: If the claim is not proved. Nothing is written.
     """
+    base = writable_folder(base_path, "base_path")
     require_installed("tensorflow", "serving")
     if sample is not None:
         require_installed("tensorflow_serving", "serving")
-    if "://" in os.fspath(base_path):
-        raise ValueError(f"`base_path` must be a local folder. Received: {base_path!r}.")
     claim = Claim(monotonicity, convexity, slope_range, output_range, outputs)
     core, job = make_job(model, claim, sample)
-    base = Path(base_path)
-    draft = base / f".draft-{uuid.uuid4().hex}"  # a server reads numbered folders only
-    try:
+    draft = draft_in(base)  # a server reads numbered folders only
+    with errors_naming(base_path, "Cannot write under `base_path`"):
         draft.mkdir(parents=True)
-    except OSError as error:
-        message = f"Cannot write under `base_path` ({error.strerror}). Give a writable folder"
-        raise type(error)(error.errno, message, str(base)) from None
-    try:
-        run("saved_model", core, job, draft)
-        files = sorted(path for path in draft.rglob("*") if path.is_file())
-        hashes = {
-            path.relative_to(draft).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
-            for path in files
-            if path.parent.name != "assets.extra"
-        }
-        certificate = draft / "assets.extra" / "certificate.json"
-        certificate.parent.mkdir(exist_ok=True)
-        certificate.write_text(json.dumps({**job.certificate, "files_sha256": hashes}, indent=1))
-        for path in (*files, certificate):
-            flush(path)
-        return _rename_to_next_version(draft)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        try:
+            run("saved_model", core, job, draft)
+            _add_certificate(draft, job)
+            return _rename_to_next_version(draft)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+def _add_certificate(draft: Path, job: Job) -> None:
+    """Write the certificate with the hash of each file, and put all of them on the disk."""
+    files = sorted(path for path in draft.rglob("*") if path.is_file())
+    hashes = {
+        path.relative_to(draft).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in files
+        if path.parent.name != "assets.extra"
+    }
+    certificate = draft / "assets.extra" / "certificate.json"
+    certificate.parent.mkdir(exist_ok=True)
+    certificate.write_text(json.dumps({**job.certificate, "files_sha256": hashes}, indent=1))
+    for path in (*files, certificate):
+        flush(path)
 
 
 def _rename_to_next_version(draft: Path) -> Path:
@@ -114,7 +120,7 @@ def to_onnx(
 
     Args:
         model: As in `to_saved_model`.
-        path: The file to write.
+        path: The local file to write.
         monotonicity: The claim to prove, as `certify` takes it. An estimator brings its own.
         convexity: As in `certify`.
         slope_range: As in `certify`.
@@ -123,12 +129,13 @@ def to_onnx(
         sample: Rows as `predict` takes them. They join the check, and are not stored.
 
     Returns:
-        `path`.
+        `path`, with `~` expanded.
     """
+    file = writable_file(path)
     for module in ("tensorflow", "tf2onnx", "onnxruntime"):
         require_installed(module, "onnx")
     claim = Claim(monotonicity, convexity, slope_range, output_range, outputs)
     core, job = make_job(model, claim, sample)
     with replacing(path) as draft:
         run("onnx", core, job, draft)
-    return Path(path)
+    return file

@@ -2,23 +2,26 @@
 
 import datetime
 import json
-import os
 import tempfile
 import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import keras
 import numpy as np
 import pandas as pd
 
-from keras_monokan._utils.files import replacing
+from keras_monokan._utils.files import readable_file, replacing
+from keras_monokan.types import FilePath
 
 FORMAT_VERSION = 2
 STATE, MODEL = "estimator.json", "model.keras"
+STATE_TYPES: dict[str, type] = {"class": str, "parameters": dict, "fitted": dict}
 
 
-def write(path: str | os.PathLike[str], state: dict[str, Any], model: keras.Model) -> None:
+def write(path: FilePath, state: dict[str, Any], model: keras.Model) -> None:
     text = json.dumps({"format_version": FORMAT_VERSION, "state": _pack(state)})
     with replacing(path) as draft, tempfile.TemporaryDirectory() as folder:
         model.save(Path(folder, MODEL))
@@ -27,23 +30,44 @@ def write(path: str | os.PathLike[str], state: dict[str, Any], model: keras.Mode
             archive.write(Path(folder, MODEL), MODEL)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], keras.Model]:
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            with zipfile.ZipFile(path) as archive:
-                content = json.loads(archive.read(STATE))
-                model = archive.extract(MODEL, folder)
-        except (zipfile.BadZipFile, KeyError, json.JSONDecodeError) as error:
+def read(path: FilePath | BinaryIO) -> tuple[dict[str, Any], keras.Model]:
+    """The state and the model that `write` was given, from a path or an open file."""
+    with ExitStack() as stack:
+        file: Any = path
+        if not hasattr(file, "read"):
+            file = stack.enter_context(readable_file(file).open("rb"))
+        with _reporting_damage(path):
+            archive = stack.enter_context(zipfile.ZipFile(file))
+            content = json.loads(archive.read(STATE))
+            version = int(content["format_version"])
+        if version > FORMAT_VERSION:
             raise ValueError(
-                f"{os.fspath(path)!r} is not a whole estimator file ({error}). `load` reads what "
-                "`save` wrote. Open a .keras model with keras.saving.load_model."
-            ) from None
-        if content["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"{os.fspath(path)!r} has format {content['format_version']}, and this release "
-                f"reads up to {FORMAT_VERSION}. Upgrade keras-monokan."
+                f"{str(path)!r} has format {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade keras-monokan."
             )
-        return _unpack(content["state"]), keras.saving.load_model(model)
+        with _reporting_damage(path):
+            saved = _unpack(content["state"])
+            state = {name: kind(saved[name]) for name, kind in STATE_TYPES.items()}
+            model_bytes = archive.read(MODEL)
+        model_file = Path(stack.enter_context(tempfile.TemporaryDirectory()), MODEL)
+        model_file.write_bytes(model_bytes)
+        with _reporting_damage(path):
+            return state, keras.saving.load_model(model_file)
+
+
+@contextmanager
+def _reporting_damage(path: FilePath | BinaryIO) -> Iterator[None]:
+    """zipfile, zlib, json, h5py and Keras each have errors of their own for bad bytes."""
+    try:
+        yield
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{str(path)!r} is not a whole estimator file ({type(error).__name__}: "
+            f"{str(error)[:200]}). `load` reads what `save` wrote, with a Keras as new as the one "
+            "that saved. Open a .keras model with keras.saving.load_model."
+        ) from error
 
 
 def plain_copy(value: Any) -> Any:

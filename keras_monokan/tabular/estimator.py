@@ -1,7 +1,6 @@
 """What the two estimators share: reading tables, fitting, predicting, proving and saving."""
 
 import inspect
-import os
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from numbers import Integral
@@ -14,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from keras_monokan import types
+from keras_monokan._utils.files import writable_file
 from keras_monokan._utils.notes import count_rows, warn_once
 from keras_monokan._utils.progress import progress
 from keras_monokan.proof.certificate import Certificate, with_subject
@@ -232,9 +232,10 @@ class TableEstimator(BaseEstimator, TableHolder):
         """Write the fitted estimator to one file, without pickle. A failure leaves the old one.
 
         Args:
-            path: The file to write.
+            path: The local file to write. `~` is expanded.
         """
         check_is_fitted(self)
+        file = writable_file(path)
         parameters = self.get_params()
         if not isinstance(self.random_state, Integral):
             parameters["random_state"] = None
@@ -245,18 +246,18 @@ class TableEstimator(BaseEstimator, TableHolder):
         }
         state = {"class": self._saved_as, "parameters": parameters, "fitted": fitted}
         archive.write(path, state, self.model_)
-        return Path(path)
+        return file
 
     @classmethod
     def load(cls, path: types.FilePath) -> Self:
         """Open a file that `save` wrote, on any backend.
 
         Args:
-            path: The file to read.
+            path: The local file to read. `~` is expanded.
         """
         state, model = archive.read(path)
         if state["class"] != cls._saved_as:
-            raise ValueError(f"{os.fspath(path)!r} holds a {state['class']}. Use its `load`.")
+            raise ValueError(f"{str(path)!r} holds a {state['class']}. Use its `load`.")
         estimator = cls(**state["parameters"])
         estimator.__dict__.update(state["fitted"], model_=model)
         estimator._migrate()

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 import keras_monokan
 from keras_monokan import types
-from keras_monokan._utils.files import replacing, weights_sha256
+from keras_monokan._utils.files import replacing, weights_sha256, writable_file
 from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.optional import require
 from keras_monokan._utils.progress import progress
@@ -52,12 +52,12 @@ def report(
         model: A fitted `MonoKANRegressor` or `MonoKANClassifier`.
         x: Rows to judge it on. Take rows that it was not fitted on.
         y: Their targets.
-        path: The file to write. A failure leaves an old one as it was.
+        path: The local file to write. A failure leaves an old one as it was.
         sample_weight: Their weights, in performance and calibration.
         output: Whose effects to show, if there are several outputs. The default is the middle one.
 
     Returns:
-        `path`.
+        `path`, with `~` expanded.
     """
     estimator: Any = model
     if not hasattr(estimator, "read_targets"):
@@ -65,6 +65,7 @@ def report(
             "`model` must be a fitted MonoKANRegressor or MonoKANClassifier. Received: "
             f"{type(model).__name__}. For others, use `certify` and the plots."
         )
+    file = writable_file(path)
     jinja2, _ = require("jinja2", "explain"), drawing.pyplot()
     table, subject = estimator.table_model(), Subject(model)
     output = subject.choose_output(subject.num_outputs // 2 if output is None else output)
@@ -113,7 +114,7 @@ def report(
             panels=[_panel(effects, own, limits) for own in found],
         )
         draft.write_text(page, "utf-8", "backslashreplace")
-    return Path(path)
+    return file
 
 
 def _doubts(target: str, x: types.Table, y: Any) -> list[str]:
