@@ -2,10 +2,18 @@
 
 import gc
 import os
+from pathlib import Path
 
 os.environ.setdefault("KERAS_BACKEND", "jax")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Another seed shows whether a test passes by luck. Child processes inherit these settings.
+os.environ.setdefault("MONOKAN_SEED", "0")
+os.environ["PYTHONHASHSEED"] = os.environ["MONOKAN_SEED"]
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    [str(Path(__file__).parent / folder) for folder in (".", "tests/seeding")]
+    + os.environ.get("PYTHONPATH", "").split(os.pathsep)
+).rstrip(os.pathsep)
 
 import keras
 import pytest
@@ -32,6 +40,16 @@ def pytest_collection_modifyitems(config, items):
     gc.freeze()  # the backends' millions of objects would slow every collection
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    keras.utils.set_random_seed(0)
+def seed():
+    keras.utils.set_random_seed(int(os.environ["MONOKAN_SEED"]))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_fixture_setup():
+    """A shared fixture gets the same numbers, whichever test asks for it first."""
+    seed()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call():
+    seed()

@@ -72,7 +72,7 @@ def exact_slope_range(knots, values, slopes):
 
 
 def run_python(*arguments, backend=BACKEND, cwd=ROOT, **variables):
-    environment = {**os.environ, "KERAS_BACKEND": backend, "PYTHONPATH": str(ROOT), **variables}
+    environment = {**os.environ, "KERAS_BACKEND": backend, **variables}
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         env=environment,

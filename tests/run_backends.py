@@ -28,6 +28,7 @@ def run(job):
         **os.environ,
         **variables,
         "KERAS_BACKEND": backend,
+        "PYTHONHASHSEED": os.environ.get("MONOKAN_SEED", "0"),
         "OMP_NUM_THREADS": "1",
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "PYTHONDONTWRITEBYTECODE": "",  # pip leaves the compiling of modules to their first import

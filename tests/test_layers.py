@@ -1,5 +1,3 @@
-import os
-
 import keras
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from scipy.interpolate import CubicHermiteSpline
 from keras_monokan import CurvePenalty, MonoKANDense, adapt, certify
 from tests.helpers import (
     BACKEND,
-    ROOT,
     array,
     assert_close,
     assert_moves,
@@ -20,8 +17,6 @@ from tests.helpers import (
     sweeps,
 )
 
-# A child process must find the Keras that this one runs, which PYTHONPATH may have chosen.
-SAME_KERAS = {"PYTHONPATH": os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])}
 GRID = np.concatenate([[-1e4], np.linspace(-4, 4, 60), [1e4]])
 
 
@@ -94,7 +89,7 @@ if hasattr(keras.config, "x64_mode") or keras.backend.backend() != "torch":
         "torch": {"KERAS_X64_MODE": "explicit_x64"},
         "jax": {"KERAS_X64_MODE": "explicit_x64", "JAX_ENABLE_X64": "1"},
     }
-    printed = run_python("-c", script, **settings[BACKEND], **SAME_KERAS)
+    printed = run_python("-c", script, **settings[BACKEND])
     assert printed.split() == ["float64", "True", "float64", "True", "True"]
 
 

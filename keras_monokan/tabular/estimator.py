@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from keras_monokan import types
 from keras_monokan._utils.files import writable_file
@@ -360,8 +360,9 @@ def _strange_validation(found: list[columns.Column], x: np.ndarray, held: np.nda
 
 
 def _generator(random_state: types.RandomState) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1)
+    """As in scikit-learn, None draws from NumPy's global state, which a user may have seeded."""
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        random_state = check_random_state(random_state).randint(2**31 - 1)
     try:
         return np.random.default_rng(random_state)
     except (TypeError, ValueError):
