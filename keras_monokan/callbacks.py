@@ -6,7 +6,7 @@ import keras
 
 from keras_monokan import types
 from keras_monokan._utils.retracing import retrace_models_using
-from keras_monokan.clamp.apply import apply_claim, project_weights
+from keras_monokan.clamp.apply import apply_claim
 from keras_monokan.shapes.claim import Claim
 
 
@@ -70,7 +70,3 @@ class MonotonicClamp(keras.callbacks.Callback):
             return model.train_function(batches)
 
         model.train_function = first_step
-
-    def on_train_end(self, logs: dict[str, float] | None = None) -> None:
-        # With `use_ema`, `fit` has just written averaged weights that no constraint has seen.
-        project_weights(self.model)

@@ -10,6 +10,7 @@ from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_monokan.shapes.arguments import MONOTONICITY, Features, parse_shapes, restore_positions
+from keras_monokan.shapes.declaration import Clamp
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import Constant, Grid, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_knots, inner_limits
@@ -118,11 +119,19 @@ class MonotoneProjection(keras.constraints.Constraint):
 class WeightClamp(keras.constraints.Constraint):
     """Clips another layer's kernel, scale or slopes, after the user's own constraint.
 
-    `constrain` puts it in the layer's config, so it is saved with the model.
+    It is in the layer's config, so it is cloned and saved with the model.
+
+    Args:
+        rules: A rule for each entry of the weight, or for each row of it as a matrix.
+        inner: The constraint that the user gave the layer.
+        claims: As in `Clamp`.
     """
 
-    def __init__(self, rules: dict[str, Any], inner: Constraint = None) -> None:
+    def __init__(
+        self, rules: dict[str, Any], inner: Constraint = None, claims: Sequence[str] = ()
+    ) -> None:
         self.rules = EdgeRules.from_config(rules)
+        self.clamp = Clamp(self.rules, claims=tuple(claims))
         self.inner = keras.constraints.get(inner)
         self._box = [Constant(end) for end in inner_limits(self.rules)]
 
@@ -130,15 +139,15 @@ class WeightClamp(keras.constraints.Constraint):
         return self.clip(w if self.inner is None else self.inner(w))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(vars(WeightClamp(state["rules"].to_config(), state["inner"])))
+        claims = state["clamp"].claims if "clamp" in state else ()
+        self.__dict__.update(vars(WeightClamp(state["rules"].to_config(), state["inner"], claims)))
 
     def clip(self, w: Tensor) -> Tensor:
         w = ops.convert_to_tensor(w)
         low, high = (end.like(w) for end in self._box)
-        if self.rules.low.size == np.prod(w.shape):  # a rule for each entry, and not for each row
-            low, high = ops.reshape(low, w.shape), ops.reshape(high, w.shape)
-        return ops.clip(w, low, high)
+        matrix = ops.reshape(w, (low.shape[0], -1))
+        return ops.reshape(ops.clip(matrix, low, high), w.shape)
 
     def get_config(self) -> dict[str, Any]:
         inner = None if self.inner is None else keras.constraints.serialize(self.inner)
-        return {"rules": self.rules.to_config(), "inner": inner}
+        return {"rules": self.rules.to_config(), "inner": inner, "claims": list(self.clamp.claims)}

@@ -7,8 +7,12 @@ import keras
 from keras_monokan import types
 from keras_monokan._utils.retracing import nested_layers, retrace_models_using
 from keras_monokan.clamp.plan import make_plan
-from keras_monokan.clamp.signs import clamped_weight
-from keras_monokan.constraints import WeightClamp
+from keras_monokan.clamped_layers import (
+    clampable_weight,
+    set_weight_clamp,
+    weight_clamp,
+    weight_in_use,
+)
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certify import read_claim
 from keras_monokan.proof.graph import is_wrapper, keras_model
@@ -94,22 +98,13 @@ def apply_claim(model: types.Model, claim: Claim) -> list[keras.Layer]:
 
 
 def _clamp_weight(layer: keras.Layer, rules: EdgeRules) -> bool:
-    name = clamped_weight(layer)
-    weight = getattr(layer, name)
-    present = weight.constraint
-    ours = isinstance(present, WeightClamp)
-    if rules.free.all() or (ours and present.rules == rules):
-        return False
-    weight.constraint = WeightClamp(rules.to_config(), present.inner if ours else present)
-    setattr(layer, f"{name}_constraint", weight.constraint)
-    return True
+    return not rules.free.all() and set_weight_clamp(layer, Clamp(rules))
 
 
 def project_weights(model: keras.Model) -> None:
-    """Apply every clamp to the stored weights once."""
+    """Store the weights that each clamped layer computes with."""
     for layer in nested_layers(model):
         if isinstance(layer, MonoKANDense) and layer.built and layer.trainable:
             layer.project_kernel()
-    for weight in model.trainable_weights:
-        if isinstance(weight.constraint, WeightClamp):
-            weight.assign(weight.constraint.clip(weight))
+        elif weight_clamp(layer) and layer.trainable:
+            clampable_weight(layer).assign(weight_in_use(layer))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import keras
 import numpy as np
 
+from keras_monokan.clamped_layers import weight_clamp
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph
 from keras_monokan.proof.propagate import Facts
@@ -225,13 +226,6 @@ class Signs:
             turned |= bool(((direction < 0) & (abs(site.sources[:, None]) > RISES)).any())
 
 
-def clamped_weight(layer: keras.Layer) -> str:
-    """The name of the weight that gets the clamp, in a layer other than `MonoKANDense`."""
-    if isinstance(layer, keras.layers.BatchNormalization):
-        return "gamma"
-    return "alpha" if isinstance(layer, keras.layers.PReLU) else "kernel"
-
-
 def channels(step: Scale | Leaky) -> np.ndarray:
     """Which of a `BatchNormalization`'s scales, or of a `PReLU`'s slopes, each entry meets."""
     if isinstance(step, Leaky):
@@ -243,9 +237,8 @@ def channels(step: Scale | Leaky) -> np.ndarray:
 def _standing(step: Step, flags: np.ndarray) -> EdgeRules:
     layer = step.layer
     if not isinstance(layer, MonoKANDense):
-        constraint = getattr(layer, clamped_weight(layer)).constraint
-        rules = getattr(constraint, "rules", None)
-        return rules if isinstance(rules, EdgeRules) else EdgeRules.from_signs(0 * flags[:, None])
+        clamp = weight_clamp(layer)
+        return clamp.rules if clamp else EdgeRules.from_signs(0 * flags[:, None])
     inputs = len(flags)
     rules = EdgeRules.from_shapes(declared_shapes(layer, inputs, with_default=False))
     if layer.clamp is not None:

@@ -11,6 +11,7 @@ from keras import ops
 from keras_monokan._utils.compiled import Compiled
 from keras_monokan._utils.gradients import gradient_of_sum
 from keras_monokan._utils.interception import stand_in_for, standing_in
+from keras_monokan.clamped_layers import weight_in_use
 from keras_monokan.explain.subject import Subject
 from keras_monokan.explain.surgery import swap_layers
 from keras_monokan.layers import MonoKANDense
@@ -44,7 +45,7 @@ def edge_curves(layer: keras.Layer) -> Callable[[int, np.ndarray], np.ndarray]:
     """A function from an input's position and values to its edges, (values, units)."""
     if isinstance(layer, MonoKANDense):
         return layer.edges().curves
-    kernel = ops.convert_to_numpy(layer.kernel)
+    kernel = ops.convert_to_numpy(weight_in_use(layer))
     return lambda index, x: x[:, None] * kernel[index]
 
 
@@ -97,7 +98,7 @@ def _with_shift(layer: keras.Layer, inputs: Tensor, shift: Tensor) -> Tensor:
     if isinstance(layer, MonoKANDense):
         totals = layer.totals(inputs)
         return layer.activate(totals + ops.cast(shift, totals.dtype))
-    totals = ops.matmul(inputs, layer.kernel)
+    totals = ops.matmul(inputs, weight_in_use(layer))
     if layer.bias is not None:
         totals = ops.add(totals, layer.bias)
     return layer.activation(totals + ops.cast(shift, totals.dtype))

@@ -5,6 +5,7 @@ import numpy as np
 from keras import layers
 
 from keras_monokan._utils.retracing import nested_layers
+from keras_monokan.clamped_layers import keras_type
 from keras_monokan.proof.calls import is_from_keras
 from keras_monokan.proof.rules import LAYER_RULES
 
@@ -63,7 +64,7 @@ def runs_users_code(op: keras.Operation) -> bool:
     if not isinstance(op, keras.Layer):
         return not is_from_keras(type(op)) or "call" in vars(op)
     for layer in nested_layers(op):
-        known = is_from_keras(type(layer)) or type(layer) in LAYER_RULES
+        known = is_from_keras(keras_type(layer)) or type(layer) in LAYER_RULES
         if not known or isinstance(layer, _RUN_USERS_CODE) or "call" in vars(layer):
             return True
         for name in _ACTIVATION_ATTRIBUTES:
@@ -74,7 +75,7 @@ def runs_users_code(op: keras.Operation) -> bool:
 
 
 def is_row_by_row(op: keras.Operation) -> bool:
-    return type(op) in _ROW_BY_ROW and not runs_users_code(op)
+    return keras_type(op) in _ROW_BY_ROW and not runs_users_code(op)
 
 
 def is_total(op: keras.Operation, masked: bool) -> bool:
@@ -87,7 +88,7 @@ def is_total(op: keras.Operation, masked: bool) -> bool:
     if masked or may_make_mask(op):
         known.remove(layers.GlobalAveragePooling1D)
     for layer in nested_layers(op):
-        if type(layer) not in known or getattr(layer, "epsilon", 1) <= 0:
+        if keras_type(layer) not in known or getattr(layer, "epsilon", 1) <= 0:
             return False
         for name in _ACTIVATION_ATTRIBUTES:
             function = getattr(layer, name, None)
@@ -98,7 +99,7 @@ def is_total(op: keras.Operation, masked: bool) -> bool:
 
 def acts_along_the_batch(op: keras.Operation) -> bool:
     axis = getattr(op, "axis", None)
-    return is_from_keras(type(op)) and axis is not None and 0 in np.ravel(axis).tolist()
+    return is_from_keras(keras_type(op)) and axis is not None and 0 in np.ravel(axis).tolist()
 
 
 def may_make_mask(op: keras.Operation) -> bool:

@@ -44,23 +44,28 @@ class Clamp:
         rules: Extra rules for the edges.
         output: Extra bounds on the output.
         resolved: Whether `rules` replace the default of an unset `monotonicity`.
+        claims: As JSON, the claims that its slope limits and bounds were worked out for. They
+            are worked out again when a `Normalization` gets other statistics.
     """
 
     rules: EdgeRules
     output: Bounds = OPEN
     resolved: bool = False
+    claims: tuple[str, ...] = ()
 
     def to_config(self) -> dict[str, Any]:
         return {
             "rules": self.rules.to_config(),
             "output": range_to_config(self.output),
             "resolved": self.resolved,
+            "claims": list(self.claims),
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Clamp":
         output = parse_range(config["output"], "output_range")
-        return cls(EdgeRules.from_config(config["rules"]), output, config["resolved"])
+        claims = tuple(config.get("claims", ()))  # formats 1 and 2 have none
+        return cls(EdgeRules.from_config(config["rules"]), output, config["resolved"], claims)
 
     def to_bytes(self) -> np.ndarray:
         """The clamp as an array, which is what a weights file can hold."""

@@ -49,9 +49,7 @@ def test_a_keras_file_keeps_its_predictions_clamps_and_certificate(tmp_path):
         assert new["slope_bounds"] == pytest.approx(old.pop("slope_bounds"))
         assert old.items() <= new.items()
     assert saved.items() <= found.items()
-    kernel = scramble(model).layers[1].kernel
-    kernel.assign(kernel.constraint(kernel))  # as an optimizer does for Dense
-    assert certify(model, **CLAIM)
+    assert certify(scramble(model), **CLAIM)
 
 
 def test_a_weights_file_keeps_knots_and_clamps_in_both_storages():

@@ -67,9 +67,6 @@ def test_what_users_build_is_clamped_and_proved_for_any_weights(name, tmp_path):
     x, z = inputs()
     constrain(keras.Model([x, z], BUILT_BY_USERS[name](x, z)), UP).save(tmp_path / "m.keras")
     model = scramble(keras.saving.load_model(tmp_path / "m.keras"))
-    for weight in model.trainable_weights:
-        if weight.constraint is not None:
-            weight.assign(weight.constraint(weight))
     assert certify(model, UP)
     y = sweeps(lambda rows: model([rows[:, :2], rows[:, 2:]]), normal(9, 4), 0, np.linspace(-4, 4))
     assert_moves(y, 1)

@@ -53,9 +53,6 @@ def test_every_clamped_graph_is_certified_and_true(seed, signs, clampable):
             raise
         return
     scramble(model, seed + 1, (-1, 0.3))
-    for weight in model.trainable_weights:  # as an optimizer does, but `MonoKANDense` needs none
-        if weight.constraint is not None and len(weight.shape) < 3:
-            weight.assign(weight.constraint(weight))
     assert certify(model, directions).holds
     assert_true_of(model, proved(model)[1], seed)
 

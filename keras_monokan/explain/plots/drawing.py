@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from keras_monokan._utils.optional import require
-from keras_monokan.constraints import WeightClamp
+from keras_monokan.clamped_layers import weight_clamp
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.tabular.columns import Column
 
@@ -165,8 +165,8 @@ def direction_words(layer: keras.Layer) -> np.ndarray:
     shape = tuple(layer.kernel.shape[-2:])
     if isinstance(layer, MonoKANDense):
         rules = layer.rules
-    elif isinstance(layer.kernel.constraint, WeightClamp):
-        rules = layer.kernel.constraint.rules
+    elif clamp := weight_clamp(layer):
+        rules = clamp.rules
     else:
         return np.full(shape, "free")
     cases = [rules.pruned, rules.direction > 0, rules.direction < 0]

@@ -8,6 +8,7 @@ a subclass may compute anything.
 import keras
 from keras import layers
 
+from keras_monokan.clamped_layers import keras_type
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.builder import NoRuleError, Rule
 from keras_monokan.proof.calls import is_from_keras
@@ -111,7 +112,7 @@ def register_rule(layer_type: type[keras.Layer], rule: Rule) -> None:
 
 
 def find_rule(op: keras.Operation) -> Rule:
-    kind = type(op)
+    kind = keras_type(op)
     if "call" in vars(op):
         raise NoRuleError("its `call` has been replaced, and may compute anything")
     if kind in LAYER_RULES:

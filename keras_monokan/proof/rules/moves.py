@@ -6,6 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_monokan.clamped_layers import keras_type
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.builder import Builder, NoRuleError, Ref, Rule
 from keras_monokan.proof.steps import Gather
@@ -61,7 +62,8 @@ flip = _moving(lambda op, a: np.flip(a, _axis(op)))
 
 def time_distributed(b: Builder, wrapper: keras.layers.TimeDistributed, x: Ref) -> Ref:
     inner = wrapper.layer
-    if type(inner) in (keras.layers.Dense, MonoKANDense) and activations.identify(inner.activation):
+    is_dense = keras_type(inner) in (keras.layers.Dense, MonoKANDense)
+    if is_dense and activations.identify(inner.activation):
         return b.apply(inner, x)  # it acts on the last axis, so all steps can go at once
     entries = np.arange(b.steps[x.step].size).reshape(x.shape[1] or 1, -1)
     one_step = (x.shape[0], *x.shape[2:])

@@ -7,6 +7,7 @@ import keras
 import numpy as np
 from keras import layers
 
+from keras_monokan.clamped_layers import weight_in_use
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof import intervals
 from keras_monokan.proof.builder import Builder, NoRuleError, Ref
@@ -83,7 +84,7 @@ def linear(b: Builder, x: Ref, kernel: np.ndarray, bias: np.ndarray | float, **p
 
 def dense(b: Builder, layer: layers.Dense, x: Ref) -> Ref:
     bias = 0.0 if layer.bias is None else to_numpy(layer.bias)
-    total = linear(b, x.as_float(), to_numpy(layer.kernel), bias, layer=layer)
+    total = linear(b, x.as_float(), to_numpy(weight_in_use(layer)), bias, layer=layer)
     return b.activate(total, layer.activation)
 
 
@@ -97,7 +98,7 @@ def batch_normalization(b: Builder, layer: layers.BatchNormalization, x: Ref) ->
         for weight, default in (
             (layer.moving_mean, 0.0),
             (layer.moving_variance, 1.0),
-            (layer.gamma if layer.scale else None, 1.0),
+            (weight_in_use(layer) if layer.scale else None, 1.0),
             (layer.beta if layer.center else None, 0.0),
         )
     )
@@ -121,5 +122,5 @@ def rescaling(b: Builder, layer: layers.Rescaling, x: Ref) -> Ref:
 
 
 def prelu(b: Builder, layer: layers.PReLU, x: Ref) -> Ref:
-    alpha = Interval.point(b.spread(to_numpy(layer.alpha), x.shape))
+    alpha = Interval.point(b.spread(to_numpy(weight_in_use(layer)), x.shape))
     return b.add(Leaky, [x], alpha=alpha, layer=layer)

@@ -1,0 +1,236 @@
+"""Keras's own layers under a clamp, which they keep for any stored weights.
+
+A Keras constraint runs after an optimizer step and at no other time. So a clamped layer becomes a
+subclass that also clips its weight inside `call`, and saves its clamp with its weights. Each
+subclass has its parent's name, because a weights file finds a layer by the name of its class.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, ClassVar, TypeVar
+
+import keras
+import numpy as np
+from keras import layers, ops
+
+from keras_monokan._utils.notes import warn_once
+from keras_monokan._utils.retracing import retrace_models_using
+from keras_monokan.constraints import WeightClamp
+from keras_monokan.shapes.declaration import Clamp
+from keras_monokan.spline.grid import straight_through
+from keras_monokan.types import Tensor
+
+ClampedType = TypeVar("ClampedType", bound="type[ClampedLayer]")
+CLAMP_KEY = "clamp"
+_SUBCLASSES: dict[type, type["ClampedLayer"]] = {}
+
+
+class ClampedLayer:
+    """The first base of each subclass. Its second base is the Keras class."""
+
+    def saved_clamp(self) -> Mapping[str, Any] | None:
+        """What a weights file must hold beside the weights, in plain types."""
+        raise NotImplementedError
+
+    @classmethod
+    def load_with_clamp(
+        cls, layer: keras.Layer, load_weights: Callable[[], None], saved: Mapping[str, Any] | None
+    ) -> None:
+        """Load a layer of this class or of the Keras class, and give it the `saved` clamp."""
+        raise NotImplementedError
+
+    def save_own_variables(self, store: Any) -> None:
+        super().save_own_variables(store)  # type: ignore[misc]
+        if (saved := self.saved_clamp()) is not None:
+            store[CLAMP_KEY] = np.frombuffer(json.dumps(saved).encode(), dtype=np.uint8)
+
+
+def clamped_class(subclass: ClampedType) -> ClampedType:
+    """Register a subclass, and teach its Keras class to read a saved clamp.
+
+    `load_weights` fills a model that the user has just built from plain layers, as KerasTuner
+    does. Nothing else of this package runs then, so the Keras class itself must take the clamp.
+    Layers and files without a clamp load exactly as before.
+    """
+    keras_class = subclass.__bases__[-1]
+    _SUBCLASSES[keras_class] = subclass
+    keras_load = keras_class.load_own_variables  # type: ignore[attr-defined]
+
+    @wraps(keras_load)
+    def load_own_variables(self: keras.Layer, store: Any) -> None:
+        saved, keys = None, list(store.keys())
+        if CLAMP_KEY in keys:
+            saved = json.loads(np.asarray(store[CLAMP_KEY], dtype=np.uint8).tobytes())
+            store = {key: store[key] for key in keys if key != CLAMP_KEY}
+        if keras_type(self) is keras_class and self.built and not self.quantization_mode:
+            subclass.load_with_clamp(self, lambda: keras_load(self, store), saved)
+            return
+        keras_load(self, store)
+        if saved is not None:
+            _warn_of_lost_clamp(self, f"it is not a plain {keras_class.__name__}")
+
+    keras_class.load_own_variables = load_own_variables  # type: ignore[attr-defined]
+    return keras.saving.register_keras_serializable(package="keras_monokan")(subclass)
+
+
+def keras_type(layer: object) -> type:
+    """The class of `layer`, or for a clamped layer the Keras class that it stands for."""
+    kind = type(layer)
+    return kind.__bases__[-1] if kind in _SUBCLASSES.values() else kind
+
+
+class ClippedWeightLayer(ClampedLayer):
+    """A layer with one clamped weight. The clamp is that weight's `WeightClamp` constraint."""
+
+    weight_name: ClassVar[str] = "kernel"
+
+    def saved_clamp(self) -> Mapping[str, Any] | None:
+        clamp = weight_clamp(self)
+        return None if clamp is None else clamp.to_config()
+
+    @classmethod
+    def load_with_clamp(
+        cls, layer: keras.Layer, load_weights: Callable[[], None], saved: Mapping[str, Any] | None
+    ) -> None:
+        load_weights()
+        if saved is not None and getattr(layer, "lora_enabled", False):
+            _warn_of_lost_clamp(layer, "it uses LoRA")
+        elif saved is not None:
+            if set_weight_clamp(layer, Clamp.from_config(dict(saved))):
+                retrace_models_using([layer])
+        elif (constraint := _constraint_of(layer)) is not None:
+            cls._check_loaded_weight(layer, constraint)
+
+    @classmethod
+    def _check_loaded_weight(cls, layer: keras.Layer, constraint: WeightClamp) -> None:
+        """The layer has a clamp that the weights were not saved with.
+
+        A plain layer with a `WeightClamp` comes from a `.keras` file of format 1 or 2.
+        """
+        weight = ops.convert_to_tensor(getattr(layer, cls.weight_name))
+        fits = bool(ops.all(ops.equal(constraint.clip(weight), weight)))
+        if fits:
+            layer.__class__ = cls
+        elif isinstance(layer, cls):
+            note = (
+                f"The clamp of layer {layer.name!r} clips some of the loaded weights, so "
+                "predictions will differ from the saved model's."
+            )
+            warn_once([note])
+        else:
+            _warn_of_lost_clamp(layer, "it was saved with weights that break it")
+
+    def quantize(self: keras.Layer, *args: Any, **kwargs: Any) -> None:
+        """Keras quantizes only its own classes, and a quantized layer does not run `call`."""
+        subclass, weight = type(self), getattr(self, self.weight_name)
+        weight.assign(weight_in_use(self))
+        self.__class__ = keras_type(self)
+        try:
+            self.quantize(*args, **kwargs)
+        except BaseException:
+            self.__class__ = subclass
+            raise
+        warn_once([f"Layer {self.name!r} is quantized, so its clamp no longer keeps any shape."])
+
+
+class _ClippedView:
+    """A layer as Keras's own `call` reads it, with the clipped weight for the stored one."""
+
+    def __init__(self, layer: keras.Layer) -> None:
+        self._layer = layer
+        stored = ops.convert_to_tensor(getattr(layer, layer.weight_name))
+        constraint = _constraint_of(layer)
+        clipped = stored if constraint is None else constraint.clip(stored)
+        setattr(self, layer.weight_name, straight_through(stored, clipped))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._layer, name)
+
+
+@clamped_class
+class Dense(ClippedWeightLayer, layers.Dense):
+    def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
+        return layers.Dense.call(_ClippedView(self), inputs, training)
+
+
+@clamped_class
+class Conv1D(ClippedWeightLayer, layers.Conv1D):
+    def call(self, inputs: Tensor) -> Tensor:
+        return layers.Conv1D.call(_ClippedView(self), inputs)
+
+
+@clamped_class
+class Conv2D(ClippedWeightLayer, layers.Conv2D):
+    def call(self, inputs: Tensor) -> Tensor:
+        return layers.Conv2D.call(_ClippedView(self), inputs)
+
+
+@clamped_class
+class Conv3D(ClippedWeightLayer, layers.Conv3D):
+    def call(self, inputs: Tensor) -> Tensor:
+        return layers.Conv3D.call(_ClippedView(self), inputs)
+
+
+@clamped_class
+class BatchNormalization(ClippedWeightLayer, layers.BatchNormalization):
+    weight_name = "gamma"
+
+    def call(self, inputs: Tensor, training: bool | None = None, mask: Tensor = None) -> Tensor:
+        return layers.BatchNormalization.call(_ClippedView(self), inputs, training, mask)
+
+
+@clamped_class
+class PReLU(ClippedWeightLayer, layers.PReLU):
+    weight_name = "alpha"
+
+    def call(self, inputs: Tensor) -> Tensor:
+        return layers.PReLU.call(_ClippedView(self), inputs)
+
+
+def clampable_weight(layer: keras.Layer) -> keras.Variable | None:
+    """The weight that a clamp would restrict, if this is a Keras layer that has one."""
+    subclass = _SUBCLASSES.get(keras_type(layer))
+    if subclass is None or not issubclass(subclass, ClippedWeightLayer):
+        return None
+    return getattr(layer, subclass.weight_name)
+
+
+def weight_in_use(layer: keras.Layer) -> Tensor:
+    """The kernel, scale or slopes that `call` computes with."""
+    constraint = _constraint_of(layer) if isinstance(layer, ClippedWeightLayer) else None
+    weight = clampable_weight(layer)
+    return weight if constraint is None else constraint.clip(weight)
+
+
+def weight_clamp(layer: keras.Layer) -> Clamp | None:
+    """The clamp on a layer's `clampable_weight`, if it has one."""
+    constraint = _constraint_of(layer)
+    return None if constraint is None else constraint.clamp
+
+
+def set_weight_clamp(layer: keras.Layer, clamp: Clamp) -> bool:
+    """Clamp a layer's `clampable_weight`. Returns whether compiled steps are now stale."""
+    subclass = _SUBCLASSES[keras_type(layer)]
+    assert issubclass(subclass, ClippedWeightLayer)
+    weight, old = getattr(layer, subclass.weight_name), _constraint_of(layer)
+    stale = type(layer) is not subclass or old is None or old.rules != clamp.rules
+    users_own = weight.constraint if old is None else old.inner
+    weight.constraint = WeightClamp(clamp.rules.to_config(), users_own, clamp.claims)
+    setattr(layer, f"{subclass.weight_name}_constraint", weight.constraint)
+    layer.__class__ = subclass
+    return stale
+
+
+def _constraint_of(layer: keras.Layer) -> WeightClamp | None:
+    subclass = type(layer) if isinstance(layer, ClampedLayer) else _SUBCLASSES.get(type(layer))
+    constraint = getattr(layer, f"{getattr(subclass, 'weight_name', '')}_constraint", None)
+    return constraint if isinstance(constraint, WeightClamp) else None
+
+
+def _warn_of_lost_clamp(layer: keras.Layer, reason: str) -> None:
+    note = (
+        f"Layer {layer.name!r} does not keep the clamp in this file, because {reason}. Call "
+        "`constrain` again, or `certify` before you rely on the model's shapes."
+    )
+    warn_once([note])
