@@ -49,8 +49,8 @@ def to_saved_model(
         slope_range: As in `certify`.
         output_range: As in `certify`.
         outputs: As in `certify`.
-        sample: Rows as `predict` takes them. They join the check of the written model, and up to
-            256 are stored in it as warm-up requests.
+        sample: Rows as `predict` takes them. Up to 256 join the check of the written model, and
+            the first 8 are stored in it as warm-up requests of one row each.
 
     Returns:
         The new version's folder.

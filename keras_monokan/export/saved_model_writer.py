@@ -13,6 +13,7 @@ from keras_monokan.export.endpoint import Endpoint, endpoint, folded
 from keras_monokan.export.job import HALF_DTYPES, Job
 
 SIGNATURE = "serving_default"
+MAX_WARM_UP_REQUESTS = 8
 
 
 def write(model: keras.Model, job: Job, draft: Path) -> None:
@@ -79,16 +80,21 @@ def _name_inputs(draft: Path, aliases: dict[str, str]) -> None:
 
 
 def _write_warm_up(job: Job, draft: Path) -> None:
-    """One request with a single row, and one with all of the sample."""
+    """One request for each of the sample's first rows.
+
+    TF Serving sends them through its batcher. A request with more rows than the server's
+    `max_batch_size` fails, and the model then does not load. One row suits every limit.
+    """
     from tensorflow_serving.apis import prediction_log_pb2
 
     folder = draft / "assets.extra"
     folder.mkdir(exist_ok=True)
     with tf.io.TFRecordWriter(str(folder / "tf_serving_warmup_requests")) as writer:
-        for count in sorted({1, job.sampled}):
+        for row in range(min(job.sampled, MAX_WARM_UP_REQUESTS)):
             log = prediction_log_pb2.PredictionLog()
             request = log.predict_log.request
             request.model_spec.signature_name = SIGNATURE
             for name, (_, dtype) in job.specs.items():
-                request.inputs[name].CopyFrom(tf.make_tensor_proto(job.feeds[name][:count], dtype))
+                tensor = tf.make_tensor_proto(job.feeds[name][row : row + 1], dtype)
+                request.inputs[name].CopyFrom(tensor)
             writer.write(log.SerializeToString())

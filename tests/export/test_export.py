@@ -140,9 +140,8 @@ def test_warm_up_requests_parse_and_run(regressor, tmp_path):
         arrays = {name: tf.make_ndarray(tensor) for name, tensor in request.inputs.items()}
         decode = np.vectorize(bytes.decode, otypes=[object])
         requests.append({k: decode(v) if v.dtype == object else v for k, v in arrays.items()})
-    one, nine = serve(path, requests)
-    assert_close(one["prediction"], regressor.predict(table[:1]))
-    assert_close(nine["prediction"], regressor.predict(table))
+    predictions = [answer["prediction"] for answer in serve(path, requests)]
+    assert_close(predictions, regressor.predict(table[:8])[:, None])  # one row suits any batcher
 
 
 @pytest.mark.only_on("tensorflow", "jax")  # Keras cannot export even Dense from PyTorch
