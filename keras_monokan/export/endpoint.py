@@ -67,7 +67,10 @@ def _for_estimator(model: keras.Model, job: Job, columns: Sequence[Column]) -> E
             scores = layer(scores, training=False)
         scores = scores[:-1]
         if job.classes is None:
-            outputs = link(scores)
+            if link.activation == "exponential":
+                outputs = tf.cast(_link_in_float64(link, scores), tf.float32)
+            else:
+                outputs = link(scores)
             if table.exposure is not None:
                 outputs = table.exposure([outputs, rows])
             return {"prediction": table.predictions(_within(outputs, job.bounds, "float32"))}
@@ -78,10 +81,16 @@ def _for_estimator(model: keras.Model, job: Job, columns: Sequence[Column]) -> E
 
 
 def _link_in_float64(link: Link, scores: tf.Tensor) -> tf.Tensor:
-    """As in `predict_proba`. In float32, 1 - p would keep no digit of a small probability."""
+    """The link as the estimator computes it.
+
+    In float32, `tf.exp` falls between some neighbouring floats, and 1 - p would keep no digit of
+    a small probability.
+    """
     logits = tf.cast(scores, tf.float64) * link.scale + np.array(link.offsets)
     if link.activation == "softmax":
         return tf.nn.softmax(logits)
+    if link.activation == "exponential":
+        return _within(tf.exp(logits), link.bounds, "float32")
     # tf.sigmoid wavers in its last bit near 1, which would show in 1 - p.
     return _within(1 / (1 + tf.exp(-logits)), link.bounds, "float32")
 

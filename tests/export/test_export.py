@@ -189,23 +189,36 @@ def test_class_order_is_served_with_sorted_probabilities(export, order, tmp_path
     assert np.array(answer["label"], "U").tolist() == model.predict(x).tolist()
 
 
+@pytest.fixture(scope="module", params=["classes", "gamma"])
+def curved(request):
+    """An estimator with a sigmoid or a log link, its training rows and its claim."""
+    x, claim = np.exp(normal(300, 4)), {0: 1, 1: -1, 2: 1}
+    y = np.tanh(x[:, 0] - x[:, 1]) * np.cos(x[:, 3]) ** 2 + (x[:, 2] > 1)
+    settings = {"max_epochs": 10, "random_state": 0}
+    if request.param == "classes":
+        return MonoKANClassifier(claim, hidden_units=(16, 8), **settings).fit(x, y > 0.3), x, claim
+    model = MonoKANRegressor(claim, loss="gamma", hidden_units=(), n_members=1, **settings)
+    return model.fit(x, np.exp(y)), x, claim
+
+
 @on_tensorflow
 @both_forms
-def test_an_export_never_moves_the_wrong_way_whichever_batch_a_row_is_in(export, tmp_path):
+def test_an_export_never_moves_the_wrong_way_whichever_batch_a_row_is_in(export, curved, tmp_path):
     import onnxruntime
     import tensorflow as tf
 
-    x, claim = np.exp(normal(300, 4)), {0: 1, 1: -1, 2: 1}
-    y = np.tanh(x[:, 0] - x[:, 1]) * np.cos(x[:, 3]) ** 2 + (x[:, 2] > 1) > 0.3
-    model = MonoKANClassifier(claim, hidden_units=(16, 8), max_epochs=10, random_state=0).fit(x, y)
+    model, x, claim = curved
+    name = "prediction" if isinstance(model, MonoKANRegressor) else "probabilities"
     path = export(model, tmp_path / "model")
     loaded = tf.saved_model.load(str(path)) if path.is_dir() else onnxruntime.InferenceSession(path)
 
     def predict(rows):
         feeds = {f"x{k}": column.astype(float) for k, column in enumerate(rows.T)}
         if path.is_dir():
-            return loaded.signatures["serving_default"](**feeds)["probabilities"].numpy()[:, 1]
-        return loaded.run(["probabilities"], feeds)[0][:, 1]
+            outputs = loaded.signatures["serving_default"](**feeds)[name].numpy()
+        else:
+            (outputs,) = loaded.run([name], feeds)
+        return outputs.reshape(len(rows), -1)[:, -1]
 
     knots = model.table_model().layers[0].edges().knots
     assert count_reversals(predict, knots, claim, shuffle=True) == 0
