@@ -15,7 +15,7 @@ from keras_monokan._utils.retracing import Traced, nested_layers
 from keras_monokan._utils.threads import TRACING
 from keras_monokan.types import Tensor
 
-Function = Callable[[Tensor], Tensor]
+Function = Callable[..., Tensor]
 
 
 class Compiled(Traced):
@@ -51,9 +51,13 @@ class Compiled(Traced):
     def _trace(self, batch: np.ndarray) -> Function:
         backend = keras.backend.backend()
         if backend == "jax":
-            return _on_jax(self.function, self.layers, batch)
+            return _with_weights_as_arguments(self.function, self.layers, batch, _jax_program)
+        if backend == "tensorflow" and self.fused:
+            from keras_monokan._utils.xla_programs import shared_program
+
+            return _with_weights_as_arguments(self.function, self.layers, batch, shared_program)
         if backend == "tensorflow":
-            return _on_tensorflow(self.function, self.layers, batch, self.fused)
+            return _tensorflow_graph(self.function, self.layers, batch)
         return partial(_stateless, self.function)
 
 
@@ -69,31 +73,39 @@ def _stateless(function: Function, batch: Tensor) -> Tensor:
         return function(ops.convert_to_tensor(batch))
 
 
-def _on_jax(function: Function, layers: list[keras.Layer], batch: np.ndarray) -> Function:
-    import jax
-
+def _with_weights_as_arguments(
+    function: Function,
+    layers: list[keras.Layer],
+    batch: np.ndarray,
+    compile_for: Callable[[Function, list[Tensor]], Function],
+) -> Function:
     variables = [variable for layer in layers for variable in layer.variables]
 
-    @jax.jit
-    def forward(values: list[Tensor], x: Tensor) -> Tensor:
-        with keras.StatelessScope(list(zip(variables, values, strict=True))):
-            return function(x)
+    def forward(*tensors: Tensor) -> Tensor:
+        with keras.StatelessScope(list(zip(variables, tensors[:-1], strict=True))):
+            return function(tensors[-1])
 
-    def run(x: np.ndarray) -> Tensor:
-        return forward([variable.value for variable in variables], x)
+    def arguments(x: np.ndarray) -> list[Tensor]:
+        return [*(variable.value for variable in variables), x]
 
-    run(batch)  # JAX traces at the first call
-    return run
+    compiled = compile_for(forward, arguments(batch))
+    return lambda x: compiled(*arguments(x))
 
 
-def _on_tensorflow(
-    function: Function, layers: list[keras.Layer], batch: np.ndarray, fused: bool
-) -> Function:
+def _jax_program(function: Function, examples: list[Tensor]) -> Function:
+    import jax
+
+    compiled = jax.jit(function)
+    compiled(*examples)  # JAX traces at the first call
+    return compiled
+
+
+def _tensorflow_graph(function: Function, layers: list[keras.Layer], batch: np.ndarray) -> Function:
+    """XLA is used where Keras would use it."""
     import tensorflow as tf
 
-    # Unless `fused` asks for it, XLA is used where Keras would use it.
     inner = (layer for owner in layers for layer in nested_layers(owner))
-    xla = fused or (keras.Model().jit_compile and all(layer.supports_jit for layer in inner))
+    xla = keras.Model().jit_compile and all(layer.supports_jit for layer in inner)
     graph = tf.function(partial(_stateless, function), autograph=False, jit_compile=xla)
     concrete = graph.get_concrete_function(tf.TensorSpec(batch.shape, tf.float32))
     return lambda x: concrete(tf.constant(x))

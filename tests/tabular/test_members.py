@@ -1,5 +1,7 @@
 """The shared training step."""
 
+from dataclasses import replace
+
 import keras
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import pytest
 from keras_monokan import MonoKANClassifier, MonoKANRegressor
 from keras_monokan.tabular import members
 from keras_monokan.tabular.ensemble import Ensemble
-from tests.helpers import array, assert_close, normal
+from tests.helpers import array, assert_close, loans, normal
 
 QUICK = {"hidden_units": 2, "n_members": 2, "num_knots": 3, "max_epochs": 20, "random_state": 0}
 
@@ -46,3 +48,29 @@ def test_the_step_is_kerass_adam(monkeypatch):
     for _ in range(ensemble.design.steps):
         adam.apply([2 * variable.value.detach()], [variable])
     assert_close(array(found.weights), array(variable), 1e-4)
+
+
+@pytest.mark.only_on("tensorflow")
+def test_estimators_of_one_design_predict_with_one_xla_program(regressor, monkeypatch):
+    """TensorFlow never frees a program, so one for each estimator would be a leak."""
+    import tensorflow as tf
+
+    table = regressor.table_model()
+    x = table.matrix(loans(20)[0])
+    first = table.outputs(x)
+    columns = [replace(column, fill=column.fill + 0.25) for column in table.columns]
+    layers = [type(layer).from_config(layer.get_config()) for layer in table.layers]
+    other = table.assemble(columns, layers, type(table.link).from_config(table.link.get_config()))
+    compiled, function = [], tf.function
+
+    def watched(*arguments, **options):
+        compiled.append(options.get("jit_compile"))
+        return function(*arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(tf, "function", watched)
+        second = other.outputs(x)
+    assert compiled
+    assert not any(compiled)
+    assert_close(second, other.model(x), 1e-4)
+    np.testing.assert_array_equal(table.outputs(x), first)
