@@ -102,6 +102,30 @@ def test_the_layer_and_the_callback_work_in_a_users_own_build(tmp_path):
     assert certify(tuner.get_best_models()[0], [1, -1])
 
 
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize(
+    "table", [TABLE, TABLE.assign(kind=["a", "b"] * 50)], ids=["numbers", "raw"]
+)
+def test_a_trial_above_max_model_size_fails_without_training(table, tmp_path):
+    def search(limit, widths):
+        space = MonoKANHyperModel(
+            CLAIM, depth=1, width=widths, num_knots=4, smoothness=0, learning_rate=0.05
+        )
+        tuner = keras_tuner.GridSearch(
+            space, "val_loss", max_model_size=limit, directory=tmp_path / str(limit)
+        )
+        tuner.search(table, Y, verbose=0, batch_size=100)
+        return tuner
+
+    (small,) = search(None, 2).get_best_models()
+    tuner = search(sum(int(np.prod(w.shape)) for w in small.trainable_weights), [3, 2])
+    trials = {trial.hyperparameters["width"]: trial for trial in tuner.oracle.trials.values()}
+    assert (trials[2].status, trials[3].status) == ("COMPLETED", "FAILED")
+    assert "Oversized model" in trials[3].message
+    assert not list(tmp_path.glob(f"[0-9]*/*/trial_{trials[3].trial_id}/*.h5"))
+    assert tuner.get_best_models()[0].count_params() == small.count_params()
+
+
 def test_bad_spaces_are_refused():
     with pytest.raises(ValueError, match="`num_knots` takes integers of 2 or more"):
         MonoKANHyperModel(num_knots=[1, 4])

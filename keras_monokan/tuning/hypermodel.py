@@ -1,5 +1,6 @@
 """A ready KerasTuner search over stacks of `MonoKANDense`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -21,7 +22,8 @@ from keras_monokan.tabular.model import TableModel
 from keras_monokan.tuning.raw_tables import TunedModel, fit_to_table, keep_table_in_build_config
 from keras_monokan.tuning.trial_data import prepare
 
-_HyperModel: Any = require("keras_tuner", "tuner").HyperModel
+keras_tuner = require("keras_tuner", "tuner")
+_HyperModel: Any = keras_tuner.HyperModel
 
 T = TypeVar("T")
 Choices: TypeAlias = T | Sequence[T] | None
@@ -46,6 +48,7 @@ class MonoKANHyperModel(_HyperModel):
     `validation_data` or `validation_split`, a fixed fifth of the rows validates. Knots and the
     target's scale come from the training rows alone, and "val_loss" leaves the penalty out.
     The best models know the columns' names, so `certify` takes the claim as given here.
+    A trial with more trainable weights than the tuner's `max_model_size` fails before it trains.
 
     An array or a DataFrame may hold text, categories, dates and missing values, as an
     estimator's may. `for_tables` then makes the best model take such tables.
@@ -174,6 +177,7 @@ class MonoKANHyperModel(_HyperModel):
             else:
                 fit_to_table(model, trial.columns, sample)
                 model.build_from_config(config)
+            _check_size(model, callbacks)
             apply_claim(model, self._claim)
             adapt(model, sample.x)
         loss_unit = spread**2 if self.loss == "mse" else spread
@@ -191,6 +195,22 @@ class MonoKANHyperModel(_HyperModel):
             model: One of `tuner.get_best_models()`, or a saved copy. Its weights are shared.
         """
         return TunedModel(model, self._claim)
+
+
+def _check_size(model: keras.Model, callbacks: Sequence[keras.callbacks.Callback]) -> None:
+    """Fail the trial if the model exceeds `max_model_size`, as KerasTuner does.
+
+    KerasTuner counts right after `build`, when the table's width is unknown and the model has no
+    weights. `fit` can reach the tuner only through the callback that the tuner adds.
+    """
+    size = sum(math.prod(weight.shape) for weight in model.trainable_weights)
+    for callback in callbacks:
+        limit = getattr(getattr(callback, "tuner", None), "max_model_size", None)
+        if limit and size > limit:
+            raise keras_tuner.errors.FailedTrialError(
+                f"Oversized model: {size} parameters, and `max_model_size` is {limit}. Raise the "
+                "limit, or search smaller values of `depth`, `width` and `num_knots`."
+            )
 
 
 def _keep_strategy_for_building(model: keras.Model) -> None:
