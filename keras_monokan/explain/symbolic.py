@@ -47,6 +47,9 @@ def formula(model: types.Model) -> list["Expr"]:
     `sympy.lambdify(..., cse=True)` on the result. An edge from an input is a `Piecewise`. One
     from a hidden unit is a sum of cubics in `Min` and `Max`, which SymPy does not multiply out.
 
+    LaTeX and MathML show a name as plain text. In code, a character that an identifier cannot
+    hold becomes its hexadecimal code, so "net income" is `net_x20_income`.
+
     An estimator's formula is that of its `model_`, for rows without missing values. A date is
     in days since 1970. A category computes as its position in its column's levels, which
     `model.table_model().columns[i].levels` lists. In text and LaTeX, an unordered one's
@@ -65,8 +68,11 @@ def formula(model: types.Model) -> list["Expr"]:
         ['x0', 'x1']
     """
     sympy = require("sympy", "explain")
+    from keras_monokan.explain.levels import Symbol
+
     subject = Subject(model)
-    symbols = [sympy.Symbol(name) for name in subject.names]
+    pairs = zip(subject.keys, subject.names, strict=True)
+    symbols = [(sympy.Symbol if isinstance(key, int) else Symbol)(name) for key, name in pairs]
     writer = _Writer(sympy)
     if subject.table is None:
         _check_size(
@@ -150,7 +156,10 @@ def _check_size(graph: Graph, advice: str) -> None:
     sizes: list[np.ndarray] = []
     for step in graph.steps:
         if isinstance(step, Opaque):
-            raise ValueError(f"There is no formula for {step.name}: {step.reason}.")
+            reason = "it looks up ids" if np.isfinite(step.ids).any() else step.reason
+            raise ValueError(
+                f"There is no formula for {step.name}: {reason}. Use `effect_table` instead."
+            )
         if step in graph.sources and len(step.shape) > 1:
             raise ValueError(
                 f"`formula` needs inputs of shape (rows, features), unlike {step.name}."

@@ -1,4 +1,5 @@
 import pickle
+from xml.dom import minidom
 
 import keras
 import numpy as np
@@ -125,3 +126,49 @@ def test_the_advice_for_a_large_estimator_works(regressor, monkeypatch):
         formula(regressor)
     additive = clone(regressor).set_params(hidden_units=(), max_epochs=2).fit(*loans())
     assert len(formula(additive)) == 1
+
+
+def formula_of_names(*names):
+    """The formula of 2 * first - 3 * second."""
+    inputs = {name: keras.Input((1,), name=name) for name in names}
+    dense = layers.Dense(1, use_bias=False)
+    model = keras.Model(inputs, dense(layers.concatenate(list(inputs.values()))))
+    dense.kernel.assign([[2.0], [-3.0]])
+    return formula(model)[0]
+
+
+@on_one
+def test_a_name_stays_text_in_latex_and_mathml():
+    written = formula_of_names(r"50% of {a}_b^2 & $c #1 <\input>", "alpha_2")
+    latex = sympy.latex(written)
+    assert r"\text{alpha\_2}" in latex
+    assert (
+        r"\text{50\% of \{a\}\_b\textasciicircum{}2 \& \$c \#1 "
+        r"\textless{}\textbackslash{}input\textgreater{}}"
+    ) in latex
+    assert r"\beta" in sympy.latex(written, symbol_names={sympy.Symbol("alpha_2"): r"\beta"})
+    assert "alpha_2" in sympy.pretty(written, use_unicode=True, wrap_line=False)
+    for kind, tag in (("content", "ci"), ("presentation", "mi")):
+        found = minidom.parseString(sympy.mathml(written, kind).replace("&InvisibleTimes;", ""))
+        texts = {node.firstChild.data for node in found.getElementsByTagName(tag)}
+        assert texts == {str(symbol) for symbol in written.free_symbols}
+
+
+@on_one
+def test_a_name_is_one_variable_in_code():
+    written = formula_of_names("a-b", "2 rooms")
+    for write in (sympy.ccode, sympy.cxxcode, sympy.jscode, sympy.octave_code, sympy.pycode):
+        assert eval(write(written), {"a_x2D_b": 5, "x_2_x20_rooms": 1}) == 7
+    assert sympy.ccode(formula_of_names("int", "age")).count("int_") == 1
+
+
+@on_one
+def test_a_named_symbol_is_the_users_own_symbol():
+    written, plain = formula_of_names("a-b", "age"), sympy.symbols(["a-b", "age"])
+    assert written.free_symbols == set(plain)
+    assert float(written.diff(plain[1])) == -3
+    assert float(written.subs({"a-b": 5, plain[1]: 1})) == 7
+    for arguments in (plain, sorted(written.free_symbols, key=str)):
+        for module in ("math", "numpy"):
+            assert sympy.lambdify(arguments, written, module)(5, 1) == 7
+    assert r"\text{a-b}" in sympy.latex(pickle.loads(pickle.dumps(written)))

@@ -69,9 +69,10 @@ def test_names_stay_text():
         plot_effect(model, table, [name, "b"]),
         plot_effects(model, table),
         plot_importance(model, table),
+        plot_reasons(model, table[:1], table[1:2]),
     ):
         figure.canvas.draw()
-        assert any(text.get_text() == name for text in figure.findobj(pyplot.Text))
+        assert any(name in text.get_text() for text in figure.findobj(pyplot.Text))
 
 
 @pytest.mark.only_on("torch")
