@@ -10,6 +10,7 @@ from keras_monokan import types
 from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.progress import progress
 from keras_monokan.explain.gradients import by_gradients
+from keras_monokan.explain.ids import IdColumn
 from keras_monokan.explain.importance import thinned
 from keras_monokan.explain.secants import by_secants
 from keras_monokan.explain.subject import Subject
@@ -31,7 +32,8 @@ def attribute(
 
     These are integrated gradients along the straight path from the baseline. A row's
     contributions sum to its change, and an input that is proved monotone never gets the wrong
-    sign. A category or a missing value is blended in as one-hot.
+    sign. A category or a missing value is blended in as one-hot. A Keras model's id or integer
+    jumps from one end of the path to the other, and gets the change that this makes.
 
     Args:
         model: A Keras model or a fitted estimator. A classifier's probability is explained.
@@ -117,7 +119,9 @@ def read_ends(subject: Subject, x: types.Rows, baseline: Any) -> tuple[np.ndarra
 def as_rows(given: Any, subject: Subject) -> types.Rows:
     """One row may come as a Series, a dict or a flat list."""
     single = len(subject.graph.sources) == 1
-    if isinstance(given, pd.Series) or (single and isinstance(given, Mapping)):
+    of_scalars = isinstance(given, Mapping) and not any(map(np.ndim, given.values()))
+    of_columns = single and not isinstance(subject.graph.structure, Mapping)
+    if isinstance(given, pd.Series) or of_scalars or (of_columns and isinstance(given, Mapping)):
         return pd.DataFrame([dict(given)])
     if single and not hasattr(given, "columns") and np.ndim(given) == 1:
         return [list(given)]
@@ -133,7 +137,10 @@ class Reasons:
         quick = table and subject.estimator is not None and by_secants(table, output)
         self.split = quick or by_gradients(subject, output)
         facts = output_facts(graph, propagate(graph.steps, len(subject.columns)))
-        self.direction = facts.slope.sign[:, output]
+        self.direction = facts.slope.sign[:, output].copy()
+        for index, column in enumerate(subject.columns):
+            if isinstance(column, IdColumn) and (np.diff(column.ids) < 0).any():
+                self.direction[index] = 0  # the matrix has their positions, in another order
 
     def against(self, group: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """From the mean prediction of a group of rows."""

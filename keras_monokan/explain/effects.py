@@ -133,6 +133,7 @@ def effect_table(model: types.Model, x: types.Rows, *, output: int | None = None
         model: A Keras model or a fitted estimator.
         x: Rows, as `predict` takes them. A number is listed at each of its values, or at its
             quantiles if it has more than 100. A date with a calendar is listed at up to 5,000.
+            A Keras model's ids are those in `x`.
         output: Which output, if there are several.
 
     Returns:

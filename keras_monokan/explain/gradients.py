@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
-import keras
 import numpy as np
 from keras import ops
 
 from keras_monokan._utils.batches import predict_in_batches
 from keras_monokan._utils.compiled import Compiled, in_turn
 from keras_monokan._utils.gradients import gradient_of_sum
+from keras_monokan.explain.ids import WholeColumn
 from keras_monokan.explain.subject import Subject
 from keras_monokan.types import Tensor
 
@@ -29,17 +29,44 @@ def by_gradients(subject: Subject, output: int) -> Splitter:
         head = table.link.centred() if table.link.activation == "linear" else table.link
         layers = [*table.layers, head]
         forward = partial(in_turn, layers)
-    elif any(not keras.backend.is_float_dtype(s.spec.dtype) for s in subject.graph.sources):
-        raise ValueError(
-            "`attribute` follows gradients, so all of the model's inputs must be floats."
-        )
 
     def value_and_gradient(points: Tensor) -> Tensor:
         slopes = gradient_of_sum(lambda z: forward(z)[:, output], points)
         return ops.concatenate([forward(points)[:, output, None], slopes], axis=1)
 
     compiled = Compiled(layers, value_and_gradient)
-    return partial(_integrate, partial(predict_in_batches, compiled))
+    integrate = partial(_integrate, partial(predict_in_batches, compiled))
+    whole = [k for k, column in enumerate(subject.columns) if isinstance(column, WholeColumn)]
+    if not whole:
+        return integrate
+    return partial(_with_jumps, lambda rows: subject.predict(rows)[:, output], integrate, whole)
+
+
+def _with_jumps(
+    predict: Callable[[np.ndarray], np.ndarray],
+    integrate: Splitter,
+    whole: list[int],
+    start: np.ndarray,
+    end: np.ndarray,
+) -> np.ndarray:
+    """Nothing lies between two ids or whole numbers, so each jumps, and gets the change it makes.
+
+    The result is the mean of two paths. On one they jump in turn before the floats move. On the
+    other they jump afterwards, in the opposite order. So two inputs share their interaction evenly.
+    """
+    total = np.zeros(start.shape)
+    for first, last, sign in ((start, end, 0.5), (end, start, -0.5)):
+        point, before = first.astype(float), predict(first)
+        for index in whole:
+            moves = point[:, index] != last[:, index]
+            if moves.any():
+                point[:, index] = last[:, index]
+                after = predict(point)
+                total[:, index] += sign * (after - before) * moves
+                before = after
+        if (point != last).any():
+            total += sign * integrate(point, last)
+    return total
 
 
 def _integrate(

@@ -76,7 +76,7 @@ def survey(subject: Subject, matrix: np.ndarray, layers: Sequence[keras.Layer]) 
         return [gradient_of_sum(lambda shift: run(x, shift)[0] * signs, no_shift), *inputs]
 
     dense = {id(each): _WatchedDense(each) for each in layers if not isinstance(each, MonoKANDense)}
-    watched = Subject(swap_layers(subject.model, dense)) if dense else subject
+    watched = subject.with_model(swap_layers(subject.model, dense)) if dense else subject
     pulls, *inputs = Compiled([watched.model], measure)(matrix)
     surveys = []
     for layer, x, pull in zip(layers, inputs, np.split(pulls, ends[:-1], axis=1), strict=True):

@@ -85,7 +85,7 @@ def prune(
 def _pruned_copy(
     subject: Subject, matrix: np.ndarray, tolerance: float
 ) -> tuple[Any, PruningReport]:
-    copy = Subject(like_original(subject, copy_model(subject.model)))
+    copy = subject.with_model(like_original(subject, copy_model(subject.model)))
     layers = copy.kan_layers()
     surveys = survey(copy, thinned(matrix), layers)
     before = copy.predict(matrix)
@@ -94,7 +94,7 @@ def _pruned_copy(
         layer.remove_edges(cut)
     retrace_models_using(layers)
     result = like_original(subject, _without_dead_units(copy.model))
-    after = Subject(result)
+    after = subject.with_model(result)
     change = after.predict(matrix) - before
     flat = output_facts(after.graph, propagate(after.graph.steps, len(after.names))).slope.zero
     return result, PruningReport(

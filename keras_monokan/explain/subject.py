@@ -14,14 +14,23 @@ from keras_monokan._utils.compiled import Compiled
 from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.retracing import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
+from keras_monokan.explain.ids import (
+    IdColumn,
+    WholeColumn,
+    as_input,
+    input_columns,
+    with_guessed_ids,
+)
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph, keras_model, trace
 from keras_monokan.proof.rows import made_up_rows
-from keras_monokan.proof.steps import Gather, Scale, Source
+from keras_monokan.proof.steps import Gather, Opaque, Scale, Source
 from keras_monokan.tabular.columns import Column, Part
 from keras_monokan.tabular.columns.options import ordinary_values
 from keras_monokan.tabular.model import TableHolder, TableModel
 from keras_monokan.types import Tensor
+
+_NO_ORIGIN = np.array([0.0, 0.0, 0.0, -1.0])
 
 
 class LayerInput(NamedTuple):
@@ -32,6 +41,12 @@ class LayerInput(NamedTuple):
     factor: float = 1.0
     shift: float = 0.0
 
+    def levels_as_seen(self) -> np.ndarray:
+        """What the layer gets for each of a category's levels."""
+        assert self.column is not None
+        ids = self.column.ids if isinstance(self.column, IdColumn) else None
+        return np.array(ids or range(len(self.column.levels))) * self.factor + self.shift
+
 
 class Subject:
     """What is being explained.
@@ -40,7 +55,8 @@ class Subject:
         model: The Keras model.
         estimator: The estimator that holds it, or None.
         table: The model's parts, if it is an estimator's, or else None.
-        columns: One per column of the matrix. A model's inputs stand side by side.
+        columns: One per column of the matrix. A model's inputs stand side by side. A column of
+            ids learns its levels from the rows that `matrix` reads.
     """
 
     def __init__(self, model: types.Model) -> None:
@@ -51,10 +67,17 @@ class Subject:
         if self.estimator is not None:
             self.table = self.estimator.table_model()
         keys: Any = self.graph.features.keys
-        self.columns = self.table.columns if self.table else [Column(k, "number") for k in keys]
+        self.columns = list(self.table.columns) if self.table else input_columns(self.graph)
         self.names = [name_of(key) for key in keys]
         self._specs = keras.tree.flatten(self.graph.structure)
         self._keras_names: list[Hashable] | None = None
+        self._compiled: Compiled | None = None
+
+    def with_model(self, model: types.Model) -> "Subject":
+        """Another model with the same inputs, which takes the matrices that this one has read."""
+        other = Subject(model)
+        other.columns = list(self.columns)
+        return other
 
     @property
     def keys(self) -> list[Hashable]:
@@ -99,10 +122,10 @@ class Subject:
 
         What had to be assumed is added to `notes`, or else given as a warning.
         """
-        if any(len(spec.shape) > 2 or spec.dtype == "string" for spec in self._specs):
+        if any(len(s.shape) > 2 or None in s.shape[1:] or s.dtype == "string" for s in self._specs):
             raise ValueError(
-                "This needs a model whose inputs are numbers of shape (rows, features). "
-                f"Received inputs {[(spec.shape, spec.dtype) for spec in self._specs]}."
+                "This needs a model whose inputs are numbers of shape (rows, features), with a "
+                f"fixed number of features. Received {[(s.shape, s.dtype) for s in self._specs]}."
             )
         if x is None:
             parts = made_up_rows(self.model, self.graph, 256)
@@ -117,8 +140,22 @@ class Subject:
             else:
                 notes += [note if argument == "x" else f"In `{argument}`: {note}" for note in found]
         else:
-            parts = as_model_inputs(self._by_name(x, argument), self.graph.structure, argument)
-        return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1).astype(float)
+            structure = keras.tree.map_structure(_without_rounding, self.graph.structure)
+            parts = as_model_inputs(self._by_name(x, argument), structure, argument)
+        matrix = np.hstack([part.reshape(len(part), -1).astype(float) for part in parts])
+        if argument == "x":
+            self.columns = with_guessed_ids(self.columns, self.model, self.graph, matrix)
+        self._encode_ids(matrix, argument)
+        return matrix
+
+    def _encode_ids(self, matrix: np.ndarray, argument: str) -> None:
+        """Refuse what an input of whole numbers cannot take, and put each id's position for it."""
+        for index, (column, values) in enumerate(zip(self.columns, matrix.T, strict=True)):
+            if isinstance(column, WholeColumn):
+                column.check(values, self.names[index], argument)
+            if isinstance(column, IdColumn):
+                self.columns[index] = column = column.including(values)
+                matrix[:, index], self._compiled = column.positions(values), None
 
     def _is_raw_table(self, x: types.Rows) -> bool:
         """For a bare Keras model with an encoder: a frame with its columns' names is no matrix."""
@@ -154,8 +191,8 @@ class Subject:
         """All outputs side by side, (rows, outputs)."""
         parts = []
         for source in self.graph.sources:
-            part = matrix[:, source.first : source.first + source.width]
-            parts.append(ops.cast(part if source.shape else part[:, 0], source.spec.dtype))
+            own = slice(source.first, source.first + source.width)
+            parts.append(as_input(matrix[:, own], self.columns[own], source))
         outputs = self.model(
             keras.tree.pack_sequence_as(self.graph.structure, parts), training=False
         )
@@ -168,7 +205,7 @@ class Subject:
     def predict(self, matrix: np.ndarray) -> np.ndarray:
         if self.estimator is not None:
             return self.estimator.table_model().outputs(matrix.astype("float32"))
-        if not hasattr(self, "_compiled"):
+        if self._compiled is None:
             self._compiled = Compiled([self.model], self.call)
         return predict_in_batches(self._compiled, matrix.astype("float32")).astype(float)
 
@@ -206,12 +243,16 @@ class Subject:
     def layer_inputs(self, layer: keras.Layer) -> list[LayerInput]:
         if self.table is not None and layer is self.table.layers[0]:
             return [self._describe(part) for part in self.table.encoder.parts]
-        return [
-            LayerInput(self.names[int(origin)], self.columns[int(origin)], factor, shift)
-            if factor > 0
-            else LayerInput(f"unit {i}")
-            for i, (origin, factor, shift) in enumerate(_origins(self.graph, layer))
-        ]
+        found = []
+        for unit, (origin, factor, shift, dimension) in enumerate(_origins(self.graph, layer)):
+            name, column = self.names[int(origin)], self.columns[int(origin)]
+            if factor > 0:
+                found.append(LayerInput(name, column, factor, shift))
+            elif dimension >= 0:
+                found.append(LayerInput(f"{name}, dimension {dimension:.0f}"))
+            else:
+                found.append(LayerInput(f"unit {unit}"))
+        return found
 
     def _describe(self, part: Part) -> LayerInput:
         column, name = self.columns[part.column], self.names[part.column]
@@ -230,26 +271,38 @@ class Subject:
         return LayerInput(f"{name} = {text}" if text else f"{name} missing", flag)
 
 
-def _origins(graph: Graph, layer: keras.Layer) -> np.ndarray:
-    """For each input of a layer: the model input that it rescales, the factor and the shift.
+def _without_rounding(spec: keras.KerasTensor) -> keras.KerasTensor:
+    """A cast to whole numbers would turn 1.5 or NaN into an id before it could be refused."""
+    dtype = spec.dtype if keras.backend.is_float_dtype(spec.dtype) else "float64"
+    return keras.KerasTensor(spec.shape, dtype, name=spec.name)
 
-    The factor is zero where it is no such thing.
+
+def _origins(graph: Graph, layer: keras.Layer) -> np.ndarray:
+    """For each input of a layer: the model input that it comes from, and three numbers.
+
+    They are the factor and the shift that rescale it, and the dimension of its embedding. The
+    factor is zero, and the dimension -1, where it is no such thing.
     """
     origins: list[np.ndarray] = []
     for step in graph.steps:
         if step.layer is layer:
             return origins[step.inputs[0]][: layer.kernel.shape[-2]]
-        found = np.zeros((step.size, 3))
+        found = np.tile(_NO_ORIGIN, (step.size, 1))
         if isinstance(step, Source):
             found[:, 0], found[:, 1] = step.feature, 1
         elif isinstance(step, Gather):
             found = np.concatenate([origins[i] for i in step.inputs])[step.index]
         elif isinstance(step, Scale):
             found = origins[step.inputs[0]].copy()
-            found[:, 1:] *= step.factor.low[:, None]
+            found[:, 1:3] *= step.factor.low[:, None]
             found[:, 2] += step.shift.low
+        elif isinstance(step, Opaque) and len(step.ids) == 1 and np.isfinite(step.ids[0]):
+            ids = origins[step.inputs[0]]
+            if ids[:, 1].all() and (len(ids) == 1 or step.shape[:-1] == (len(ids),)):
+                found[:, 0], found[:, 3] = np.divmod(np.arange(step.size), step.size // len(ids))
+                found[:, 0] = ids[found[:, 0].astype(int), 0]
         origins.append(found)
-    return np.zeros((layer.kernel.shape[-2], 3))
+    return np.tile(_NO_ORIGIN, (layer.kernel.shape[-2], 1))
 
 
 def name_of(key: Hashable) -> str:

@@ -160,10 +160,10 @@ def _draw_levels(
 ) -> None:
     """Nothing lies between two levels, so they get dots."""
     assert label.column is not None
-    levels = label.column.levels
-    counts = np.array([np.sum(seen == code) for code in range(len(levels))])
+    levels, at = label.column.levels, label.levels_as_seen()
+    counts = np.bincount(np.searchsorted((at[1:] + at[:-1]) / 2, seen), minlength=len(at))
     codes = drawing.commonest(counts)
-    values = edges.curves(index, codes) - edges.curves(index, seen).mean(axis=0)
+    values = edges.curves(index, at[codes]) - edges.curves(index, seen).mean(axis=0)
     for rank, (unit, colour) in enumerate(colours.items()):
         panel.plot(values[:, unit], "o", color=colour, alpha=1 - 0.12 * rank, ms=5)
     drawing.label_levels(panel.xaxis, label.name, [levels[k] for k in codes], len(levels))
@@ -194,9 +194,8 @@ def _find_inputs(inputs: Inputs, names: list[str]) -> list[int]:
     picked = []
     keys = inputs if isinstance(inputs, list | tuple) and inputs else [inputs]
     for key in keys:
-        found = [
-            i for i, name in enumerate(names) if key in (i, name) or name.startswith(f"{key} = ")
-        ]
+        parts = f"{key} = ", f"{key}, dimension "
+        found = [i for i, name in enumerate(names) if key in (i, name) or name.startswith(parts)]
         if not found:
             raise ValueError(f"`inputs` names {key!r}, which the layer lacks. {hint(key, names)}")
         picked += found

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from keras_monokan import types
+from keras_monokan.explain.ids import WholeColumn
 from keras_monokan.explain.importance import thinned
 from keras_monokan.explain.plots import drawing
 from keras_monokan.explain.subject import Subject
@@ -126,8 +127,8 @@ def _grid(subject: Subject, matrix: np.ndarray, index: int, count: int) -> np.nd
         return drawing.commonest(counts).astype(float)
     if column.is_text or not len(values) or not np.ptp(values):
         raise ValueError(f"Input {subject.names[index]!r} does not vary in `x`. Give more rows.")
-    if column.calendar:  # it jumps from day to day, so only real dates will do
-        return thinned(np.unique(values), 8 * count)
+    if column.calendar or isinstance(column, WholeColumn):  # only real values will do
+        return thinned(np.unique(values), count * (8 if column.calendar else 1))
     even, stretch = np.linspace(0, 1, count // 2), drawing.Stretch.of(values)
     spaced = stretch.even(values, count // 2) if stretch else values.min() + np.ptp(values) * even
     return np.unique([*np.quantile(values, even), *spaced])

@@ -11,7 +11,7 @@ from keras_monokan import types
 from keras_monokan._utils.checks import check_count
 from keras_monokan.explain.importance import Survey, edge_curves, survey, thinned
 from keras_monokan.explain.plots import drawing
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.subject import LayerInput, Subject
 from keras_monokan.proof.steps import EdgeSum, Pointwise, Scale
 from keras_monokan.tabular.columns.options import ordinary_values
 from keras_monokan.tabular.model import TableModel
@@ -60,7 +60,8 @@ def plot_network(
     surveys = survey(subject, thinned(matrix), layers)
     words = [drawing.direction_words(layer) for layer in layers]
     sketches: list[Sketch] = [
-        partial(_curve, edge_curves(a), b) for a, b in zip(layers, surveys, strict=True)
+        partial(_curve, edge_curves(layer), found, subject.layer_inputs(layer))
+        for layer, found in zip(layers, surveys, strict=True)
     ]
     names = [own.name for own in subject.layer_inputs(layers[0])]
     strengths = [found.importance for found in surveys]
@@ -119,7 +120,11 @@ def _span(values: np.ndarray) -> np.ndarray:
     return np.linspace(low, high, 60) if low < high else np.linspace(values.min(), values.max(), 60)
 
 
-def _curve(curves: Callable[..., np.ndarray], found: Survey, index: int) -> tuple[np.ndarray, bool]:
+def _curve(
+    curves: Callable[..., np.ndarray], found: Survey, labels: list[LayerInput], index: int
+) -> tuple[np.ndarray, bool]:
+    if (column := labels[index].column) and column.is_text:
+        return curves(index, thinned(labels[index].levels_as_seen(), drawing.MAX_LEVELS)), True
     return curves(index, _span(found.inputs[:, index])), False
 
 

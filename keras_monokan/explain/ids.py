@@ -1,0 +1,152 @@
+"""A Keras model's ids, as categories.
+
+In a matrix, an id is its position among the ids that were read, as a table's category is. So
+float32 holds it exactly, and the model gets no id that the user's rows lack.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import keras
+import numpy as np
+import pandas as pd
+from keras import layers, ops
+
+from keras_monokan._utils.retracing import nested_layers
+from keras_monokan.proof.graph import Graph
+from keras_monokan.proof.ids import valid_ids
+from keras_monokan.proof.steps import EdgeSum, Gather, Opaque, Source
+from keras_monokan.tabular.columns import Column
+from keras_monokan.types import Tensor
+
+LARGEST_EXACT = 2**53 - 1  # in float64
+_LOOKUPS = (layers.Embedding, layers.CategoryEncoding, layers.IntegerLookup, layers.Hashing)
+
+
+@dataclass(frozen=True)
+class WholeColumn(Column):
+    """An input of whole numbers, from `low` to `high`. If that is a `guess`, any value will do."""
+
+    low: int = -LARGEST_EXACT
+    high: int = LARGEST_EXACT
+    guess: bool = False
+
+    def check(self, values: np.ndarray, name: str, argument: str) -> None:
+        valid = (self.low <= values) & (values <= self.high)
+        valid &= self.guess | (values == values.round())
+        if not valid.all():
+            row = int(valid.argmin())
+            raise ValueError(
+                f"Input {name!r} takes {'ids' if self.is_text else 'whole numbers'} from "
+                f"{self.low} to {self.high}, but row {row} of `{argument}` has {values[row]:.16g}. "
+                "Give real rows, and not their mean."
+            )
+
+
+@dataclass(frozen=True)
+class IdColumn(WholeColumn):
+    """Its `levels` are its `ids` as text."""
+
+    ids: Sequence[float] = ()
+
+    def including(self, values: np.ndarray) -> "IdColumn":
+        """The known ids keep their positions."""
+        new = np.setdiff1d(values, self.ids).tolist()
+        ids = (*self.ids, *(int(value) if value % 1 == 0 else value for value in new))
+        return replace(self, ids=ids, levels=tuple(map(str, ids)))
+
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        return pd.Index(self.ids, float).get_indexer(values)
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return np.array(self.ids, object)[codes.astype(int)]
+
+
+def input_columns(graph: Graph) -> list[Column]:
+    """One for each of a Keras model's features.
+
+    An id indexes a table, such as an `Embedding`. An integer that reaches any other layer without
+    a proof rule counts as one too, since that may be a lookup.
+    """
+    columns: list[Column] = []
+    unknown = _reaches_unknown_layer(graph)
+    for source, counts, hidden in zip(graph.sources, valid_ids(graph.steps), unknown, strict=False):
+        dtype = _on_backend(source.spec.dtype)
+        for entry in range(source.width):
+            key = cast("str | int", graph.features.keys[source.first + entry])
+            low, high = _limits(dtype)
+            if counts[entry]:
+                low, high = 0, min(int(counts[entry]) - 1, high)
+            if dtype == "bool":
+                columns.append(IdColumn(key, "category", low=0, high=1).including(np.arange(2)))
+            elif counts[entry] or ("int" in dtype and hidden[entry]):
+                columns.append(IdColumn(key, "category", low=low, high=high))
+            elif "int" in dtype:
+                columns.append(WholeColumn(key, "number", low=low, high=high))
+            else:
+                columns.append(Column(key, "number"))
+    return columns
+
+
+def with_guessed_ids(
+    columns: list[Column], model: keras.Model, graph: Graph, matrix: np.ndarray
+) -> list[Column]:
+    """For a model that looks ids up where they cannot be followed, as a subclassed one does.
+
+    Then each column that may reach the lookup, and has only whole numbers here, is taken for ids.
+    """
+    has_lookup = any(isinstance(layer, _LOOKUPS) for layer in nested_layers(model))
+    if not has_lookup or any(isinstance(column, IdColumn) for column in columns):
+        return columns
+    hidden = np.concatenate(_reaches_unknown_layer(graph)[: len(graph.sources)])
+    likely = hidden & (matrix == matrix.round()).all(axis=0)
+    return [
+        IdColumn(column.name, "category", guess=True) if is_id else column
+        for column, is_id in zip(columns, likely, strict=True)
+    ]
+
+
+def as_input(part: Tensor, columns: Sequence[Column], source: Source) -> Tensor:
+    """These columns of a matrix as the model takes them, with each position turned into its id."""
+    dtype = _on_backend(source.spec.dtype)
+    tables = [column.ids if isinstance(column, IdColumn) else (0,) for column in columns]
+    is_id = np.array([isinstance(column, IdColumn) for column in columns])
+    values = ops.cast(part, dtype)
+    if is_id.any():
+        starts = np.cumsum([0, *map(len, tables[:-1])], dtype="int32")
+        places = ops.add(ops.cast(ops.where(is_id, part, 0.0), "int32"), starts)
+        table = ops.convert_to_tensor(np.concatenate(tables).astype(dtype), dtype)
+        values = ops.where(is_id, ops.take(table, places, axis=0), values)
+    return values if source.shape else values[:, 0]
+
+
+def _on_backend(dtype: str) -> str:
+    """JAX has 32 bits, unless it is set to 64."""
+    if keras.backend.backend() != "jax" or not dtype.endswith("64"):
+        return dtype
+    import jax
+
+    return jax.dtypes.canonicalize_dtype(dtype).name
+
+
+def _limits(dtype: str) -> tuple[int, int]:
+    if "int" not in dtype:
+        return -LARGEST_EXACT, LARGEST_EXACT
+    return max(np.iinfo(dtype).min, -LARGEST_EXACT), min(np.iinfo(dtype).max, LARGEST_EXACT)
+
+
+def _reaches_unknown_layer(graph: Graph) -> list[np.ndarray]:
+    """For each entry of each step, whether a layer without a rule reads it before any weights."""
+    reaches = [np.zeros(step.size, bool) for step in graph.steps]
+    for step, own in reversed(list(zip(graph.steps, reaches, strict=True))):
+        if isinstance(step, Gather):
+            ends = np.cumsum([len(reaches[earlier]) for earlier in step.inputs])
+            picked = np.split(np.isin(np.arange(ends[-1]), step.index[own]), ends[:-1])
+            for earlier, part in zip(step.inputs, picked, strict=True):
+                reaches[earlier] |= part
+        elif not isinstance(step, EdgeSum):
+            for earlier in step.inputs:
+                alike = len(reaches[earlier]) == len(own)
+                reaches[earlier] |= isinstance(step, Opaque) or (own if alike else own.any())
+    return reaches
