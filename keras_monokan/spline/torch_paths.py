@@ -132,9 +132,14 @@ def _has_tangent(x: Tensor) -> bool:
 
 
 def lay_out(x: Tensor) -> Tensor:
-    """Have `torch.compile` store the transposed input. Fused, it would not be vectorised."""
-    x = x.contiguous()
-    return x.as_strided(x.shape, x.stride())
+    """Have `torch.compile` store the transposed input. Fused, it would not be vectorised.
+
+    Inductor stores the result of a concatenation. `as_strided` would also force that, but its
+    gradient writes in place, and Inductor fails on some loops that it fuses with that write.
+    """
+    import torch
+
+    return x if x.shape[-2] == 1 else torch.cat([x[..., :1, :], x[..., 1:, :]], -2)
 
 
 class Memo(Generic[T]):
