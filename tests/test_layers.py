@@ -71,11 +71,13 @@ import keras, numpy as np
 keras.config.set_floatx("float64")
 from keras_monokan import MonoKANDense, adapt
 x = 1 + 1e-9 * np.random.default_rng(0).normal(size=(50, 2))  # one value, in float32
-layer = MonoKANDense(2, slope_range={0: (0.1, 0.3)})  # limits that float32 does not hold
+start = keras.initializers.Constant(0.3)  # a drawn edge may be flat, and would show no rounding
+# float32 does not hold these limits.
+layer = MonoKANDense(2, slope_range={0: (0.1, 0.3)}, kernel_initializer=start)
 model = keras.Sequential([keras.Input((2,)), layer])
 adapt(model, x)
 model.compile("sgd", "mse")
-model.fit(x, x, verbose=0)
+model.fit(x, x, shuffle=False, verbose=0)
 for rows in (x, x + [1, 0]):
     y = model.predict(rows, verbose=0)
     print(y.dtype, abs(y - layer.edges()(rows).sum(1) - layer.edges().bias).max() < 1e-12)
