@@ -9,6 +9,7 @@ import keras
 from keras import KerasTensor, tree
 
 from keras_monokan._utils.threads import TRACING, quietly
+from keras_monokan.proof.overrides import changed_method, library_class
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +82,27 @@ def describe(op: keras.Operation) -> str:
 
 def has_graph(model: object) -> bool:
     """Whether this is a Sequential or Functional model that does nothing but run its graph."""
-    kind = type(model)
-    plain = kind is keras.Sequential or (kind.__name__ == "Functional" and is_from_keras(kind))
-    return plain and "call" not in vars(model) and bool(getattr(model, "inputs", None))
+    return isinstance(model, keras.Model) and why_no_graph(model) is None
+
+
+def why_no_graph(model: keras.Model) -> str | None:
+    """Why the proof cannot follow a model, as the end of a sentence, or None if it can."""
+    base = library_class(model)
+    if base is not keras.Sequential and base.__name__ != "Functional":
+        return (
+            "a subclassed model may compute anything. If its `call` only uses layers and "
+            "keras.ops, take `keras.Model(i, model.call(i))` in its place, where `i` is a "
+            "keras.Input. The two share their weights"
+        )
+    if name := changed_method(model, base):
+        return (
+            f"it has its own `{name}`, which may change what it predicts. Take "
+            "`keras.Model(i, model.call(i))` in its place, where `i` is a keras.Input, and "
+            "predict with that. The two share their weights"
+        )
+    if not getattr(model, "inputs", None):
+        return "it was built without keras.Input, and has no graph to follow"
+    return None
 
 
 def input_structure(model: keras.Model) -> Any:

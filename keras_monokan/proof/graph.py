@@ -11,9 +11,10 @@ from keras import tree
 
 from keras_monokan import types
 from keras_monokan.proof.builder import Builder, Ref, row_shape, whole_dtype
-from keras_monokan.proof.calls import describe, has_graph, input_structure
+from keras_monokan.proof.calls import describe, has_graph, input_structure, why_no_graph
 from keras_monokan.proof.interfaces import ClaimHolder, NamedInputs
 from keras_monokan.proof.lowering import Lowering
+from keras_monokan.proof.overrides import changed_prediction, library_class
 from keras_monokan.proof.steps import Source, Step
 from keras_monokan.shapes.arguments import Features, hint
 
@@ -61,6 +62,13 @@ def keras_model(model: types.Model) -> keras.Model:
         return model
     inner = getattr(model, "model_", None)
     if isinstance(inner, keras.Model) and (is_wrapper(model) or isinstance(model, ClaimHolder)):
+        base = library_class(model, "keras" if is_wrapper(model) else "keras_monokan")
+        if name := changed_prediction(model, base):
+            raise TypeError(
+                f"This {type(model).__name__} has its own `{name}`, which may change what its "
+                f"Keras model predicts. Use a plain {base.__name__}, or pass `model_` for that "
+                "model alone."
+            )
         return inner
     advice = "Fit an estimator first, and put a lone layer into keras.Sequential."
     if isinstance(inner, keras.Model):
@@ -114,16 +122,13 @@ def _sources(specs: list[keras.KerasTensor]) -> list[Source]:
 
 def _lower(model: keras.Model, structure: Any, refs: list[Ref], steps: list[Step]) -> list[Ref]:
     """Append the model's steps. One whose graph cannot be followed is opaque as a whole."""
-    if has_graph(model):
+    reason = why_no_graph(model)
+    if reason is None:
         try:
             return Lowering(steps).whole_model(model, refs)
         except Exception as error:  # a layer's own shape inference may raise anything
             del steps[len(refs) :]
             reason = f"Keras could not replay its graph ({type(error).__name__}: {error})"
-    elif type(model) is keras.Sequential:
-        reason = "it was built without keras.Input, and has no graph to follow"
-    else:
-        reason = "a subclassed model may compute anything"
     try:
         shapes = [tuple(spec.shape) for spec in tree.flatten(model.compute_output_spec(structure))]
     except Exception:  # nothing is proved of them anyway, so a stand-in loses nothing

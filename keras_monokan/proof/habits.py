@@ -6,7 +6,8 @@ from keras import layers
 
 from keras_monokan._utils.retracing import nested_layers
 from keras_monokan.clamped_layers import keras_type
-from keras_monokan.proof.calls import is_from_keras
+from keras_monokan.proof.calls import has_graph, is_from_keras
+from keras_monokan.proof.overrides import changed_method
 from keras_monokan.proof.rules import LAYER_RULES
 
 # These treat each row alone, in training too. Some cannot be tried on every backend.
@@ -62,10 +63,10 @@ _ACTIVATION_ATTRIBUTES = ("activation", "base_activation", "recurrent_activation
 def runs_users_code(op: keras.Operation) -> bool:
     """Whether the op, or any layer in it, may do what neither Keras nor this package wrote."""
     if not isinstance(op, keras.Layer):
-        return not is_from_keras(type(op)) or "call" in vars(op)
+        return not is_from_keras(type(op)) or bool(changed_method(op, type(op)))
     for layer in nested_layers(op):
-        known = is_from_keras(keras_type(layer)) or type(layer) in LAYER_RULES
-        if not known or isinstance(layer, _RUN_USERS_CODE) or "call" in vars(layer):
+        known = is_from_keras(keras_type(layer)) or type(layer) in LAYER_RULES or has_graph(layer)
+        if not known or isinstance(layer, _RUN_USERS_CODE) or changed_method(layer, type(layer)):
             return True
         for name in _ACTIVATION_ATTRIBUTES:
             function = getattr(layer, name, None)

@@ -34,7 +34,7 @@ def _table_size(layer: keras.Layer) -> float:
 
 
 def is_cast(op: keras.Operation) -> bool:
-    return is_from_keras(type(op)) and type(op).__name__ == "Cast"
+    return is_from_keras(type(op)) and type(op).__name__ in ("Cast", "ConvertToTensor")
 
 
 def valid_ids(steps: list[Step]) -> list[np.ndarray]:

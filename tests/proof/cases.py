@@ -163,6 +163,7 @@ CASES = {
     "Max": [lambda a, b: ops.max(steps(a, b), axis=2)],
     "Min": [lambda a, b: ops.min(a, axis=1, keepdims=True) + b],
     "Cast": [op(ops.cast, "float32")],
+    "ConvertToTensor": [op(ops.convert_to_tensor, "float32")],
     "StopGradient": [op(ops.stop_gradient)],
     "Clip": [op(ops.clip, -1.0, 2.0)],
     "ReLU": [op(keras.activations.relu, negative_slope=0.1, max_value=2.0)],

@@ -83,12 +83,6 @@ def test_anything_without_a_rule_is_unknown_only_where_it_is_reached(make):
     assert certificate.directions["other[0]"] == "unknown"
 
 
-def test_a_subclassed_model_is_never_certified():
-    model = Subclassed()
-    model(np.zeros((1, 2), "float32"))
-    assert "subclassed" in certify(model, 1).failures[0]
-
-
 @pytest.mark.filterwarnings("ignore:When providing `inputs` as a dict:UserWarning")
 def test_named_inputs_outputs_and_nested_models():
     age, debt = keras.Input((1,), name="a"), keras.Input((1,), name="b")

@@ -11,7 +11,8 @@ from keras import layers
 from keras_monokan.clamped_layers import keras_type
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.builder import NoRuleError, Rule
-from keras_monokan.proof.calls import is_from_keras
+from keras_monokan.proof.calls import is_from_keras, why_no_graph
+from keras_monokan.proof.overrides import changed_method
 from keras_monokan.proof.rules import arithmetic, moves, pointwise, reductions, weighted
 from keras_monokan.shapes import activations
 
@@ -68,6 +69,7 @@ OP_RULES: dict[str, Rule] = {
     "Max": reductions.reduction("max"),
     "Min": reductions.reduction("min"),
     "Cast": pointwise.cast,
+    "ConvertToTensor": pointwise.cast,
     "StopGradient": pointwise.identity,
     "Clip": pointwise.clip,
     "ReLU": pointwise.relu,
@@ -113,20 +115,18 @@ def register_rule(layer_type: type[keras.Layer], rule: Rule) -> None:
 
 def find_rule(op: keras.Operation) -> Rule:
     kind = keras_type(op)
-    if "call" in vars(op):
-        raise NoRuleError("its `call` has been replaced, and may compute anything")
+    if isinstance(op, keras.Model):
+        raise NoRuleError(why_no_graph(op) or "it is not known to be monotone")
+    if name := changed_method(op, type(op)):
+        raise NoRuleError(f"its `{name}` has been replaced, and may compute anything")
     if kind in LAYER_RULES:
         return LAYER_RULES[kind]
     by_name = not isinstance(op, keras.Layer) or kind.__name__.startswith("TFD")
     if by_name and is_from_keras(kind) and kind.__name__ in OP_RULES:
         return OP_RULES[kind.__name__]
-    if is_from_keras(kind) and not isinstance(op, keras.Model):
+    if is_from_keras(kind):
         raise NoRuleError("it is not known to be monotone")
     for parent in LAYER_RULES:
         if isinstance(op, parent):
             raise NoRuleError(f"it is a changed {parent.__name__}, which may compute anything")
-    if kind is keras.Sequential:
-        raise NoRuleError("it was built without keras.Input, and has no graph to follow")
-    if isinstance(op, keras.Model):
-        raise NoRuleError("a subclassed model may compute anything")
     raise NoRuleError("it is not known to be monotone")

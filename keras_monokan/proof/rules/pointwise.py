@@ -20,6 +20,8 @@ def noise(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
 
 
 def cast(b: Builder, op: keras.Operation, x: Ref) -> Ref:
+    if op.dtype is None or op.dtype == x.whole:
+        return x
     if not keras.backend.is_float_dtype(op.dtype):
         raise NoRuleError("it rounds to whole numbers")
     return x.as_float()

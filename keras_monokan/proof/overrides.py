@@ -1,0 +1,47 @@
+"""Finds the methods that a user has replaced, in a subclass or on one object."""
+
+import inspect
+
+import keras
+
+# Methods of a Keras model that `predict` and a call never use, once it is built.
+_TRAINING_AND_SAVING = {
+    *("__init__", "__repr__", "__str__", "__reduce__", "build", "quantize", "summary"),
+    *("compile", "fit", "evaluate", "train_on_batch", "test_on_batch", "train_step", "test_step"),
+    *("make_train_function", "make_test_function", "compute_loss", "compute_loss_and_updates"),
+    *("compute_metrics", "get_metrics_result", "metrics", "metrics_names", "reset_metrics"),
+    *("get_config", "from_config", "get_compile_config", "compile_from_config", "export"),
+    *("get_build_config", "build_from_config", "save", "save_weights", "load_weights"),
+    *("save_own_variables", "load_own_variables", "save_assets", "load_assets", "loss", "adapt"),
+}
+# What an estimator predicts with, and what the proof asks of it.
+_PREDICTING = {
+    *("predict", "predict_proba", "predict_log_proba", "decision_function", "transform"),
+    *("table_model", "model_", "claim_or_own", "in_own_terms", "__getattribute__"),
+}
+
+
+def library_class(thing: object, package: str = "keras") -> type:
+    """The nearest class of `thing` that `package` defines, or `object`."""
+    own = (kind for kind in type(thing).__mro__ if kind.__module__.split(".")[0] == package)
+    return next(own, object)
+
+
+def changed_method(op: keras.Operation, base: type) -> str | None:
+    """A method of `base` that `op` replaces, and that may change its result in inference."""
+    changed = {name for name in _own_methods(op, base) if hasattr(base, name)}
+    return min(changed - _TRAINING_AND_SAVING - {"__dict__", "__weakref__"}, default=None)
+
+
+def changed_prediction(estimator: object, base: type) -> str | None:
+    """A method that the estimator predicts with, and does not have from `base`."""
+    return min(_own_methods(estimator, base) & _PREDICTING, default=None)
+
+
+def _own_methods(thing: object, base: type) -> set[str]:
+    names = {name for name, value in vars(thing).items() if callable(value)}
+    names = {name for name in names if inspect.isroutine(getattr(base, name, None))}
+    for kind in set(type(thing).__mro__) - set(base.__mro__):
+        members = vars(kind).items()
+        names |= {name for name, value in members if callable(value) or hasattr(value, "__get__")}
+    return names
