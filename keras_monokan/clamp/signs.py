@@ -94,6 +94,12 @@ class _Ties:
     def roots(self, labels: np.ndarray) -> np.ndarray:
         return np.array([self.root(label) for label in labels.tolist()], dtype=int)
 
+    def parity(self, first: np.ndarray, second: np.ndarray) -> int:
+        """1 if some pair of labels is tied as equal, -1 if as opposite, and otherwise 0."""
+        first, second = self.roots(first), self.roots(second)
+        tied = np.flatnonzero((abs(first) == abs(second)) & (first != 0))
+        return int(first[tied[0]] // second[tied[0]]) if len(tied) else 0
+
 
 class Signs:
     """Solves a graph for one set of shapes.
@@ -117,6 +123,7 @@ class Signs:
         for index in graph.outputs.values():
             self._tie(graph.steps[index], self._seen[index][0], np.array(RISES))
         self._honour_standing_rules()
+        self._tie_uses_of_one_layer()
         for site in self.sites:
             if isinstance(graph.steps[site.index], Scale):  # keep scales positive where possible
                 self._ties.tie(site.sources, site.units)
@@ -224,6 +231,28 @@ class Signs:
                     "its `monotonicity` or from an earlier clamp. Make the two agree."
                 )
             turned |= bool(((direction < 0) & (abs(site.sources[:, None]) > RISES)).any())
+
+    def _tie_uses_of_one_layer(self) -> None:
+        """Give an edge one direction in all its uses.
+
+        So two uses have the same signs at both ends, or the opposite signs at both ends. Uses for
+        which that is already decided go first, since they may decide it for others.
+        """
+        uses: dict[int, list[np.ndarray]] = {}
+        for site in self.sites:
+            layer = self._graph.steps[site.index].layer
+            uses.setdefault(id(layer), []).append(np.concatenate([site.sources, site.units]))
+        pending = []
+        for labels in uses.values():
+            fullest, *others = sorted(labels, key=np.count_nonzero, reverse=True)
+            pending += [(fullest, other) for other in others]
+        while pending:
+            parities = [self._ties.parity(*pair) for pair in pending]
+            if not any(parities):
+                parities[0] = 1
+            for (first, second), parity in zip(pending, parities, strict=True):
+                self._ties.tie(first, parity * second)  # the plan reports a contradiction
+            pending = [pair for pair, parity in zip(pending, parities, strict=True) if not parity]
 
 
 def channels(step: Scale | Leaky) -> np.ndarray:
