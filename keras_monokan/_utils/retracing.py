@@ -77,6 +77,16 @@ def retrace_models_using(layers: Iterable[keras.Layer]) -> None:
                     getattr(model, f"make_{step}_function")(force=True)
 
 
+def models_using(layers: Iterable[keras.Layer]) -> list[keras.Model]:
+    """Every model in this process that holds one of `layers`."""
+    wanted = {id(layer) for layer in layers}
+    with TRACING:
+        models = _live_models()
+    # A model that is still being made has no graph yet.
+    made = [model for model in models if vars(model).get("built")]
+    return [model for model in made if wanted & set(map(id, nested_layers(model)))]
+
+
 def _live_models() -> list[keras.Model]:
     """Each instance refers to its class.
 

@@ -1,25 +1,25 @@
-"""Puts a plan's rules on the layers."""
+"""Clamps a model, so that a claim holds whatever its weights become."""
 
 from typing import TypeVar
 
 import keras
 
 from keras_monokan import types
+from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.retracing import nested_layers, retrace_models_using
-from keras_monokan.clamp.plan import make_plan
-from keras_monokan.clamped_layers import (
-    clampable_weight,
-    set_weight_clamp,
-    weight_clamp,
-    weight_in_use,
+from keras_monokan.clamp.install import install
+from keras_monokan.clamp.plan import Plan, make_plan
+from keras_monokan.clamp.sharing import (
+    follows_default,
+    shape_lost_by_clipping,
+    shared_with_other_models,
 )
+from keras_monokan.clamp.statistics import follow_statistics
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certify import read_claim
 from keras_monokan.proof.graph import is_wrapper, keras_model
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.shapes.claim import Claim
-from keras_monokan.shapes.declaration import Clamp
-from keras_monokan.shapes.edge_rules import EdgeRules
 
 AnyModel = TypeVar("AnyModel", bound=types.Model)
 
@@ -35,14 +35,14 @@ def constrain(
 ) -> AnyModel:
     """Clamp every edge and weight downstream of the selected inputs, now and in all training.
 
-    It constrains `MonoKANDense` edges, `Dense` kernel rows, `BatchNormalization` scales and
-    `PReLU` slopes on the selected inputs' paths, and nothing else. A `MonoKANDense` with no
-    `monotonicity` of its own becomes free wherever nothing needs it to increase. Clamps are saved
-    with the model, and a second call adds to the first. Frozen layers are left as they are.
+    It constrains `MonoKANDense` edges, the kernels of `Dense` and convolutions,
+    `BatchNormalization` scales and `PReLU` slopes on the selected inputs' paths, and nothing else.
+    Each clamped layer keeps its shapes for any stored weights, so with any optimizer. Clamps are
+    cloned and saved with the model and with its weights, and a second call adds to the first.
+    Frozen layers are left as they are, so call this again after you unfreeze one.
 
-    Keras optimizers apply the clamps after each step. With any other optimizer, `MonoKANDense`
-    keeps them by itself, but for the other layers run
-    `w.assign(w.constraint(w))` on each constrained weight, or call this again at the end.
+    A `MonoKANDense` with no `monotonicity` of its own becomes free wherever nothing needs it to
+    increase, unless another model holds it too.
 
     Args:
         model: A built Sequential or Functional model, or a fitted `keras.wrappers` estimator.
@@ -73,38 +73,41 @@ def constrain(
     return model
 
 
-def apply_claim(model: types.Model, claim: Claim) -> list[keras.Layer]:
-    """Clamp `model`. Returns the layers whose compiled steps are now stale, if they have any."""
+def apply_claim(model: types.Model, claim: Claim, *, new: bool = False) -> list[keras.Layer]:
+    """Clamp `model`. Returns the layers whose compiled steps are now stale, if they have any.
+
+    Args:
+        new: Whether its layers have just been made, so that no other model can hold them.
+    """
     graph, shapes = read_claim(model, claim)
-    plan = make_plan(graph, shapes)
-    clamps = {}
-    for key, layer in plan.layers.items():
-        if isinstance(layer, MonoKANDense):
-            old = layer.clamp
-            resolved = bool(shapes.selected.any()) or bool(old and old.resolved)
-            bounds = plan.bounds.get(key, old.output if old else OPEN)
-            clamps[key] = Clamp(plan.rules[key], bounds, resolved)
-            layer.check_clamp(clamps[key])  # before anything has changed
-    stale = []
-    for key, layer in plan.layers.items():
-        if key in clamps:
-            changed = layer.set_clamp(clamps[key])
-        else:
-            changed = _clamp_weight(layer, plan.rules[key])
-        if changed:
-            stale.append(layer)
-    project_weights(keras_model(model))
+    core = keras_model(model)
+    splines = [layer for layer in nested_layers(core) if isinstance(layer, MonoKANDense)]
+    shared = {} if new else shared_with_other_models(core, splines)
+    by_default = [layer for layer in splines if id(layer) in shared and follows_default(layer)]
+    keep_default = {id(layer): shared[id(layer)] for layer in by_default}
+    plan = make_plan(graph, shapes, keep_default)
+    notes = _check_new_bounds(plan, shared)
+    notes += [
+        f"Layer {layer.name!r} stays increasing in all its inputs, because model "
+        f"{shared[id(layer)]!r} holds it too. Give it a `monotonicity` of its own to free them."
+        for layer in by_default
+        if id(layer) in plan.partly_reached and shapes.selected.any()
+    ]
+    stale = install(plan, graph, shapes, keep_default)
+    if shapes.limited.any() or shapes.output != OPEN:
+        follow_statistics(core)
+    warn_once(notes)
     return stale
 
 
-def _clamp_weight(layer: keras.Layer, rules: EdgeRules) -> bool:
-    return not rules.free.all() and set_weight_clamp(layer, Clamp(rules))
-
-
-def project_weights(model: keras.Model) -> None:
-    """Store the weights that each clamped layer computes with."""
-    for layer in nested_layers(model):
-        if isinstance(layer, MonoKANDense) and layer.built and layer.trainable:
-            layer.project_kernel()
-        elif weight_clamp(layer) and layer.trainable:
-            clampable_weight(layer).assign(weight_in_use(layer))
+def _check_new_bounds(plan: Plan, shared: dict[int, str]) -> list[str]:
+    """Notes on the shapes that this model loses to new bounds. Another model may lose none."""
+    notes = []
+    for key, bounds in plan.bounds.items():
+        layer = plan.layers[key]
+        if lost := shape_lost_by_clipping(layer, bounds):
+            note = f"`output_range` clips layer {layer.name!r}, which ends its earlier `{lost}`"
+            if key in shared:
+                raise ValueError(f"{note} in model {shared[key]!r}. Give each model its own layer.")
+            notes.append(f"{note}.")
+    return notes

@@ -1,10 +1,10 @@
 """Turns signs into rules for each layer, and has the proof check that they are enough."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import keras
 import numpy as np
 
 from keras_monokan.clamp.signs import (
@@ -16,12 +16,13 @@ from keras_monokan.clamp.signs import (
     Site,
     channels,
 )
+from keras_monokan.clamped_layers import weight_clamp
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.propagate import Facts, propagate
 from keras_monokan.proof.steps import EdgeSum, Gather, Leaky, Opaque, Pointwise, Scale, Step
-from keras_monokan.proof.verdict import find_failures, output_facts
+from keras_monokan.proof.verdict import Failure, find_failures, output_facts
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN, Bounds, Shapes, check_attainable, is_limit
 from keras_monokan.shapes.edge_rules import EdgeRules
@@ -30,11 +31,16 @@ from keras_monokan.spline.kernel import LIMIT_MARGIN, inner_limits
 
 @dataclass
 class Plan:
-    """The rules and output bounds that each layer is to have, by the layer's id."""
+    """The rules and output bounds that each layer is to have, by the layer's id.
+
+    Attributes:
+        partly_reached: The layers with an input that no selected input reaches.
+    """
 
     layers: dict[int, Any] = field(default_factory=dict)
     rules: dict[int, EdgeRules] = field(default_factory=dict)
     bounds: dict[int, Bounds] = field(default_factory=dict)
+    partly_reached: set[int] = field(default_factory=set)
 
     def restrict(self, step: Step, rules: EdgeRules) -> None:
         key = id(step.layer)
@@ -49,23 +55,27 @@ class Plan:
         self.rules[key] = merged
 
 
-def make_plan(graph: Graph, shapes: Shapes) -> Plan:
-    """A plan under which the claim holds for all weights that it permits, or else an error."""
+def make_plan(graph: Graph, shapes: Shapes, shared: Mapping[int, str]) -> Plan:
+    """A plan under which the claim holds for all weights that it permits, or else an error.
+
+    Args:
+        shared: As `Signs` takes it.
+    """
     check_attainable(shapes)
     plan = Plan()
-    signs = Signs(graph, shapes, propagate(_permitted(graph, plan), len(shapes.keys)))
+    signs = Signs(graph, shapes, propagate(_permitted(graph, plan), len(shapes.keys)), shared)
     depth = sum(bool((site.flags & LIMIT).any()) for site in signs.sites)
     for site in signs.sites:
         step = graph.steps[site.index]
         plan.restrict(step, site.standing)
         plan.restrict(step, _site_rules(step, site, _hidden_gain(shapes, depth)))
+        if not site.sources.all():
+            plan.partly_reached.add(id(step.layer))
     if shapes.limited.any():
         _limit_entries(graph, shapes, signs.sites, plan)
     if shapes.output != OPEN:
         _bound_outputs(graph, shapes, plan)
-    permitted = replace(graph, steps=_permitted(graph, plan))
-    failures = find_failures(permitted, propagate(permitted.steps, len(shapes.keys)), shapes)
-    if failures:
+    if failures := _failures(graph, shapes, plan):
         failure = failures[0]
         step, reason = failure.step, failure.reason
         if signs.conflict and failure.kind == "slope" and not isinstance(step, Opaque):
@@ -79,6 +89,22 @@ def make_plan(graph: Graph, shapes: Shapes) -> Plan:
             "Change that layer, or route the selected inputs around it."
         )
     return plan
+
+
+def holds_for_any_weights(graph: Graph, shapes: Shapes) -> bool:
+    """Whether the layers' present rules keep the claim."""
+    plan = Plan()
+    for step in graph.steps:
+        if isinstance(step.layer, MonoKANDense):
+            plan.rules[id(step.layer)] = step.layer.rules
+        elif step.layer is not None and (clamp := weight_clamp(step.layer)):
+            plan.rules[id(step.layer)] = clamp.rules
+    return not _failures(graph, shapes, plan)
+
+
+def _failures(graph: Graph, shapes: Shapes, plan: Plan) -> list[Failure]:
+    permitted = replace(graph, steps=_permitted(graph, plan))
+    return find_failures(permitted, propagate(permitted.steps, len(shapes.keys)), shapes)
 
 
 def _hidden_gain(shapes: Shapes, depth: int) -> Bounds:
@@ -156,7 +182,7 @@ def _permitted(graph: Graph, plan: Plan, slopes: dict[int, Interval] | None = No
             shape = step.convex.shape
             if rules is None:
                 rules = EdgeRules.from_signs(np.zeros(shape))
-            straight = np.full(shape, isinstance(step.layer, keras.layers.Dense)) | rules.pruned
+            straight = np.full(shape, not isinstance(step.layer, MonoKANDense)) | rules.pruned
             slope = Interval(*(np.broadcast_to(end, shape) for end in inner_limits(rules)))
             steps[index] = replace(
                 step,

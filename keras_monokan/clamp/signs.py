@@ -6,6 +6,7 @@ clamped starts new variables for its units. Everything else ties variables toget
 left open mean "rises".
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import keras
@@ -106,14 +107,17 @@ class Signs:
 
     Args:
         facts: What holds of each step whatever training does to the weights.
+        shared: By a layer's id, the name of another model that may rely on its default direction.
 
     Attributes:
         sites: Every use of a layer that can be clamped, with signs.
         conflict: The first step that needed an entry to rise and to fall, if any.
     """
 
-    def __init__(self, graph: Graph, shapes: Shapes, facts: list[Facts]) -> None:
-        self._facts = facts
+    def __init__(
+        self, graph: Graph, shapes: Shapes, facts: list[Facts], shared: Mapping[int, str]
+    ) -> None:
+        self._facts, self._shared = facts, shared
         self.sites: list[Site] = []
         self.conflict: Step | None = None
         self._graph, self._shapes, self._ties = graph, shapes, _Ties()
@@ -196,7 +200,7 @@ class Signs:
         inputs, count = step.convex.shape
         sources, reaching = self._unite(step, *(a.reshape(-1, inputs) for a in (labels, flags)))
         if can_clamp(step):
-            standing = _standing(step, reaching)
+            standing = _standing(step, reaching | DECLARED * (id(step.layer) in self._shared))
             live = np.broadcast_to(~standing.pruned, (inputs, count))
             passed = np.bitwise_or.reduce(reaching[:, None] * live, axis=0)
             passed = np.where(passed & RAW_LIMIT, passed & ~RAW_LIMIT | LIMIT, passed)
@@ -226,9 +230,15 @@ class Signs:
             open_ended = abs(self._ties.roots(site.units)).reshape(units.shape) > RISES
             undone = not turned and ((needed == -RISES) & open_ended).any()
             if undone or not self._ties.tie(needed, units):
+                origin = "from its `monotonicity` or from an earlier clamp. Make the two agree"
+                if other := self._shared.get(id(step.layer)):
+                    origin = (
+                        f"on which model {other!r} may rely. Give each model its own layer, or "
+                        'give this one monotonicity="none" and constrain both models'
+                    )
                 raise ValueError(
-                    f"The selection contradicts the directions that {step.name} already has, from "
-                    "its `monotonicity` or from an earlier clamp. Make the two agree."
+                    f"The selection contradicts the directions that {step.name} already has, "
+                    f"{origin}."
                 )
             turned |= bool(((direction < 0) & (abs(site.sources[:, None]) > RISES)).any())
 
@@ -273,7 +283,7 @@ def _standing(step: Step, flags: np.ndarray) -> EdgeRules:
     if layer.clamp is not None:
         rules &= layer.clamp.rules
     if layer.clamp is None or not layer.clamp.resolved:
-        # An unset layer stays increasing wherever an earlier layer's own shapes rely on that.
+        # An unset layer stays increasing wherever other shapes, or other models, rely on that.
         default = declared_shapes(layer, inputs, with_default=True).direction
         rules &= EdgeRules.from_signs((default * (flags & DECLARED != 0))[:, None])
     return rules

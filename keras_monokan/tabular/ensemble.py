@@ -182,7 +182,8 @@ class Ensemble:
         rules = [EdgeRules.from_signs(np.zeros((n, 1))) for n in (len(self.knots), *widths[:-1])]
         if self.claim is not None:
             link = replace(self.loss, bounds=OPEN).link("link")
-            apply_claim(TableModel.assemble(self.encoder.columns, layers, link).model, self.claim)
+            table = TableModel.assemble(self.encoder.columns, layers, link)
+            apply_claim(table.model, self.claim, new=True)
             rules = [layer.rules for layer in layers]
         rules[0] = rules[0].map(lambda part: part[self.curved])
         pairs = zip(rules, widths, strict=True)

@@ -93,7 +93,7 @@ class Network:
             if state.removed is not None:
                 layer.remove_edges(state.removed)
         if claim is not None:
-            apply_claim(table.model, claim)
+            apply_claim(table.model, claim, new=True)
         for layer, state in zip(layers, self.layers, strict=True):
             layer.set_curves(state.curves)
             layer.bias.assign(state.bias)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
-from keras_monokan import MonoKANDense, certify, constrain
+from keras_monokan import MonoKANDense, MonoKANWarning, certify, constrain
 from tests.helpers import assert_moves, normal, scramble, stack, sweeps
 
 pytestmark = pytest.mark.only_on("torch")
@@ -51,3 +51,45 @@ def test_a_claim_that_a_shared_tower_cannot_keep_is_refused():
     model = ranker(stack(3, *TOWERS["splines"]()))
     with pytest.raises(ValueError, match="No clamp can help"):
         constrain(model, {"a[0]": 1, "b[0]": 1})
+
+
+def test_another_model_keeps_the_default_direction_that_it_relies_on():
+    head = MonoKANDense(1, name="head")
+    first = keras.Sequential([keras.Input((3,)), MonoKANDense(2, UP), head], name="first")
+    with pytest.warns(MonoKANWarning, match="'head' stays increasing.*'first'"):
+        second = constrain(stack(2, head), UP)
+    with pytest.raises(ValueError, match=r"contradicts.*'head'.*model 'first' may rely"):
+        constrain(second, {1: "decreasing"})
+    assert certify(scramble(first), UP)
+    assert certify(second, UP)
+
+
+def test_two_constrained_models_both_keep_their_claims():
+    head = layers.Dense(1)
+    first = constrain(stack(3, MonoKANDense(2), head), {0: -1})
+    second = constrain(stack(2, MonoKANDense(2), head), {1: 1})
+    assert certify(scramble(first), {0: -1})
+    assert certify(scramble(second, seed=1), {1: 1})
+    assert certify(first, {0: -1})
+
+
+def test_views_of_a_model_and_dropped_models_do_not_count_as_others():
+    model = stack(2, MonoKANDense(2), MonoKANDense(1))
+    hidden = keras.Model(model.inputs[0], model.layers[0].output)
+    wrapper = stack(2, model, layers.Activation("sigmoid"))
+    stack(2, MonoKANDense(2, UP), model.layers[1])
+    constrain(model, {0: -1})
+    assert certify(scramble(hidden), {0: -1})
+    assert certify(wrapper, {0: -1})
+    assert not certify(model, {1: 1})
+
+
+@pytest.mark.parametrize("earlier", [{"convexity": {0: 1}}, {"slope_range": {0: (0.5, 2)}}])
+def test_new_bounds_never_end_another_models_shapes(earlier):
+    head = MonoKANDense(1)
+    first = constrain(stack(1, MonoKANDense(2), head), **earlier)
+    with pytest.raises(ValueError, match=f"ends its earlier `{next(iter(earlier))}` in model"):
+        constrain(stack(2, head), output_range=(None, 1))
+    assert certify(scramble(first), **earlier)
+    with pytest.warns(MonoKANWarning, match="ends its earlier"):
+        constrain(first, output_range=(None, 1))

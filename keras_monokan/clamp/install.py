@@ -1,0 +1,85 @@
+"""Puts a plan's rules on the layers, with a record of the claim that they keep."""
+
+import json
+from collections.abc import Collection
+
+import keras
+import numpy as np
+
+from keras_monokan.clamp.plan import Plan
+from keras_monokan.clamped_layers import (
+    clampable_weight,
+    set_weight_clamp,
+    weight_clamp,
+    weight_in_use,
+)
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.graph import Graph
+from keras_monokan.shapes.arguments import OPEN, Shapes, range_to_config, restore_positions
+from keras_monokan.shapes.claim import Claim
+from keras_monokan.shapes.declaration import Clamp
+
+UNRECORDED = "null"  # stands for the claim behind limits from a file of format 1 or 2
+
+
+def install(plan: Plan, graph: Graph, shapes: Shapes, shared: Collection[int]) -> list[keras.Layer]:
+    """Clamp the plan's layers, or none of them. Returns those whose compiled steps are stale.
+
+    Args:
+        shared: The ids of the layers that keep their default direction for another model.
+    """
+    record = _record(graph, shapes)
+    clamps = []
+    for key, layer in plan.layers.items():
+        old = clamp_of(layer)
+        claims = (old.claims or ((UNRECORDED,) if has_limits(old) else ())) if old else ()
+        bounds = plan.bounds.get(key, old.output if old else OPEN)
+        resolved = bool(old and old.resolved)
+        if isinstance(layer, MonoKANDense) and key not in shared:
+            resolved |= bool(shapes.selected.any())
+        clamp = Clamp(plan.rules[key], bounds, resolved, tuple(dict.fromkeys(claims + record)))
+        if isinstance(layer, MonoKANDense):
+            layer.check_clamp(clamp)
+        elif clamp.rules.free.all():
+            continue
+        clamps.append((layer, clamp))
+    return [layer for layer, clamp in clamps if set_clamp(layer, clamp)]
+
+
+def clamp_of(layer: keras.Layer) -> Clamp | None:
+    return layer.clamp if isinstance(layer, MonoKANDense) else weight_clamp(layer)
+
+
+def set_clamp(layer: keras.Layer, clamp: Clamp) -> bool:
+    """Clamp a layer, and store the weights that it now computes with. Says if steps are stale."""
+    if isinstance(layer, MonoKANDense):
+        stale = layer.set_clamp(clamp)
+        layer.project_kernel()
+    else:
+        stale = set_weight_clamp(layer, clamp)
+        clampable_weight(layer).assign(weight_in_use(layer))
+    return stale
+
+
+def has_limits(clamp: Clamp) -> bool:
+    """Whether the clamp holds sizes, which depend on the scale of the data, and not only signs."""
+    return clamp.output != OPEN or bool(clamp.rules.limited.any())
+
+
+def recorded_claim(record: str) -> Claim:
+    """The claim that one entry of `Clamp.claims` stands for."""
+    return Claim(**{name: restore_positions(value) for name, value in json.loads(record).items()})
+
+
+def _record(graph: Graph, shapes: Shapes) -> tuple[str, ...]:
+    """The claim by position, since a rebuilt model has other names. Nothing if it has no sizes."""
+    if not shapes.limited.any() and shapes.output == OPEN:
+        return ()
+    selected = np.flatnonzero(shapes.selected).tolist()
+    arguments = {
+        "convexity": {i: int(shapes.curvature[i]) for i in selected},
+        "slope_range": {i: range_to_config((shapes.low[i], shapes.high[i])) for i in selected},
+        "output_range": range_to_config(shapes.output),
+        "outputs": graph.positions,
+    }
+    return (json.dumps(arguments),)

@@ -1,0 +1,165 @@
+"""A `Normalization` whose new statistics carry over to the slope limits and bounds around it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import keras
+import numpy as np
+
+from keras_monokan._utils.notes import warn_once
+from keras_monokan._utils.retracing import models_using, nested_layers, retrace_models_using
+from keras_monokan.clamp.install import (
+    UNRECORDED,
+    clamp_of,
+    has_limits,
+    install,
+    recorded_claim,
+    set_clamp,
+)
+from keras_monokan.clamp.plan import holds_for_any_weights, make_plan
+from keras_monokan.clamp.sharing import follows_default
+from keras_monokan.clamped_layers import ClampedLayer, clamped_class
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.certify import read_claim
+from keras_monokan.shapes.arguments import OPEN
+from keras_monokan.shapes.declaration import Clamp
+from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline.edges import to_numpy
+
+Kept = list[tuple[keras.Model, str]]  # models, each with the record of a claim that it keeps
+
+
+@clamped_class
+class Normalization(ClampedLayer, keras.layers.Normalization):
+    """Keras calls `finalize_state` whenever it puts new statistics to use."""
+
+    _first_statistics: Mapping[str, Any] | None = None
+    _follows = True
+
+    def build(self, input_shape: tuple[int | None, ...]) -> None:
+        self._follows = False
+        super().build(input_shape)
+        if self._first_statistics is not None:
+            for name, value in self._first_statistics.items():
+                weight = getattr(self, f"adapt_{name}")
+                weight.assign(np.reshape(value, weight.shape))
+            self.finalize_state()
+        self._follows = True
+
+    def finalize_state(self) -> None:
+        kept = _kept_claims(self) if self._follows else []
+        before = self.saved_clamp()
+        super().finalize_state()
+        _copy_statistics(self)
+        if before is not None and before != self.saved_clamp():
+            retrace_models_using([self, *_clamp_again(kept, self.name)])
+
+    def saved_clamp(self) -> Mapping[str, Any] | None:
+        """The statistics in use, for which the limits were worked out."""
+        if self.mean is None:
+            return None
+        return {name: to_numpy(getattr(self, name)).tolist() for name in ("mean", "variance")}
+
+    @classmethod
+    def load_with_clamp(
+        cls, layer: keras.Layer, load_weights: Callable[[], None], saved: Mapping[str, Any] | None
+    ) -> None:
+        if saved is None:
+            load_weights()
+            return
+        layer.__class__, layer._follows = cls, False  # the file has the other layers' limits too
+        try:
+            load_weights()
+        finally:
+            layer._follows = True
+        now = layer.saved_clamp()
+        if not all(np.allclose(now[name], saved[name], rtol=1e-6, atol=0) for name in saved):
+            _warn_of_stale_limits(layer.name, "it was saved with statistics that were not in use")
+
+    def get_config(self) -> dict[str, Any]:
+        """With the statistics, so that a clone's limits are right too."""
+        return {**super().get_config(), "statistics": self.saved_clamp()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        config = dict(config)
+        statistics = config.pop("statistics", None)
+        layer = cls(**config)
+        layer._first_statistics = statistics
+        return layer
+
+
+def follow_statistics(model: keras.Model) -> None:
+    """Have each `Normalization` that can be adapted keep the model's limits up to date."""
+    for layer in nested_layers(model):
+        if type(layer) is keras.layers.Normalization and layer.input_mean is None:
+            layer.__class__ = Normalization
+            _copy_statistics(layer)
+
+
+def _copy_statistics(layer: keras.Layer) -> None:
+    """On PyTorch they are views of the weights, and would change before the limits could."""
+    if layer.mean is not None:
+        layer.mean, layer.variance = keras.ops.copy(layer.mean), keras.ops.copy(layer.variance)
+
+
+def _clamps_with_limits(model: keras.Model) -> list[tuple[keras.Layer, Clamp]]:
+    clamps = [(layer, clamp_of(layer)) for layer in nested_layers(model)]
+    return [(layer, clamp) for layer, clamp in clamps if clamp and has_limits(clamp)]
+
+
+def _kept_claims(layer: keras.Layer) -> Kept:
+    """A layer does not know its models, so each recorded claim is tried on all that hold it."""
+    kept = []
+    for model in models_using([layer]):
+        records = {record for _, clamp in _clamps_with_limits(model) for record in clamp.claims}
+        for record in sorted(records - {UNRECORDED}):
+            try:
+                graph, shapes = read_claim(model, recorded_claim(record))
+            except ValueError:  # it names inputs or outputs of another model
+                continue
+            if holds_for_any_weights(graph, shapes):
+                kept.append((model, record))
+    return kept
+
+
+def _clamp_again(kept: Kept, cause: str) -> list[keras.Layer]:
+    """Drop the limits that the `kept` claims alone asked for, and work them out afresh."""
+    records = {record for _, record in kept}
+    old = {
+        id(layer): (layer, clamp)
+        for model, _ in kept
+        for layer, clamp in _clamps_with_limits(model)
+    }
+    for layer, clamp in old.values():
+        if layer.trainable and clamp.claims and records >= set(clamp.claims):
+            set_clamp(layer, _signs_only(layer, clamp))
+    stale = [layer for layer, _ in old.values()]
+    try:
+        for model, record in kept:
+            graph, shapes = read_claim(model, recorded_claim(record))
+            splines = [layer for layer in nested_layers(model) if isinstance(layer, MonoKANDense)]
+            shared = {id(layer): model.name for layer in splines if follows_default(layer)}
+            stale += install(make_plan(graph, shapes, shared), graph, shapes, shared)
+    except ValueError as error:
+        for layer, clamp in old.values():
+            set_clamp(layer, clamp)
+        _warn_of_stale_limits(cause, f"they could not be worked out again ({error})")
+    return stale
+
+
+def _signs_only(layer: keras.Layer, clamp: Clamp) -> Clamp:
+    if isinstance(layer, keras.layers.PReLU):  # its limits do not depend on any scale
+        return clamp
+    rules = clamp.rules
+    low, high = np.where(rules.low >= 0, 0, -np.inf), np.where(rules.high <= 0, 0, np.inf)
+    return replace(clamp, rules=EdgeRules.of(low, high, rules.convex, rules.concave), output=OPEN)
+
+
+def _warn_of_stale_limits(name: str, reason: str) -> None:
+    note = (
+        f"The clamps for `slope_range` and `output_range` do not fit the statistics of layer "
+        f"{name!r}, because {reason}. Adapt it first, and then call `constrain`."
+    )
+    warn_once([note])
