@@ -47,6 +47,7 @@ def test_bounds_follow_an_inverse_normalization():
     assert_close([y.min() + 1, y.max()], [1, 900], 0.01)
 
 
+@pytest.mark.only_on("torch")
 @pytest.mark.parametrize("way", ["clone", "keras", "weights"])
 def test_a_copy_has_the_limits_and_goes_on_following(way, tmp_path):
     model = constrain(build(), **LIMITS)

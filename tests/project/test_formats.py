@@ -10,8 +10,16 @@ import keras
 import numpy as np
 import pandas as pd
 import pytest
+from keras import layers
 
-from keras_monokan import MonoKANClassifier, MonoKANDense, MonoKANRegressor, certify
+from keras_monokan import (
+    MonoKANClassifier,
+    MonoKANDense,
+    MonoKANRegressor,
+    MonoKANWarning,
+    certify,
+    constrain,
+)
 from tests.helpers import array, assert_close, scramble, stack
 
 FOLDER = Path(__file__).with_name("fixtures") / "1"
@@ -81,7 +89,7 @@ def test_a_classifier_opens_whole():
 
 
 needs_recent_keras = pytest.mark.skipif(
-    keras.__version__ < "3.16", reason="a pickle names Keras's own modules"
+    keras.__version__ < "3.16", reason="the file names Keras's newer modules or arguments"
 )
 
 
@@ -143,3 +151,53 @@ def test_format_1_gains_the_newer_arguments():
         assert model.class_order_.tolist() == ["low", "mid", "high"]
         assert model.get_params()["extrapolation"] == "linear"
         assert model.get_params()["class_order"] is None
+
+
+def mixed():
+    hidden = [layers.Dense(3), layers.BatchNormalization(), layers.PReLU()]
+    return stack(2, layers.Normalization(), *hidden, MonoKANDense(1, num_knots=3))
+
+
+def limited():
+    return stack(
+        2, layers.Normalization(), layers.Dense(3, "softplus"), MonoKANDense(1, num_knots=3)
+    )
+
+
+def assert_predicts_as_saved(model, folder, name):
+    expected = json.loads((folder / "expected.json").read_text())
+    assert_close(array(model(np.array(expected["x"], "float32"))), expected[name])
+
+
+@needs_recent_keras
+@pytest.mark.parametrize("version", ["2-clamped", "3"])
+@pytest.mark.parametrize(
+    ("build", "claim"),
+    [(mixed, {"monotonicity": {0: 1, 1: -1}}), (limited, {"slope_range": {0: (0, 1)}})],
+)
+def test_keras_layers_keep_their_clamps_for_any_weights(version, build, claim):
+    folder, name = FOLDER.with_name(version), build.__name__
+    whole, rebuilt = keras.saving.load_model(folder / f"{name}.keras"), build()
+    rebuilt.load_weights(folder / f"{name}.weights.h5")
+    if version != "3":  # such a weights file has only the clamps of `MonoKANDense`
+        constrain(rebuilt, **claim)
+    for model in (whole, rebuilt):
+        assert_predicts_as_saved(model, folder, name)
+        assert certify(scramble(model), **claim)
+
+
+@needs_recent_keras
+def test_format_2_weights_that_broke_their_clamp_predict_what_they_did():
+    folder = FOLDER.with_name("2-clamped")
+    with pytest.warns(MonoKANWarning, match="saved with weights that break it"):
+        model = keras.saving.load_model(folder / "averaged.keras")
+    assert_predicts_as_saved(model, folder, "averaged")
+    assert not certify(model, {0: 1, 1: -1})
+    assert certify(scramble(constrain(model, {0: 1, 1: -1})), {0: 1, 1: -1})
+
+
+def test_a_regressor_of_format_3_opens_whole():
+    expected = json.loads((FOLDER.with_name("3") / "expected.json").read_text())
+    model = MonoKANRegressor.load(FOLDER.with_name("3") / "regressor.monokan")
+    assert_close(model.predict(pd.DataFrame(expected["table"])), expected["regressor"])
+    assert model.certify().slope_bounds["size"][1] <= 1
