@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from keras_monokan import types
 from keras_monokan.proof.intervals import Interval
-from keras_monokan.proof.steps import Constant, Gather, Opaque, Pointwise, Scale, Step
+from keras_monokan.proof.steps import Constant, Gather, Merge, Opaque, Pointwise, Scale, Step
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.activations import Activation
 from keras_monokan.shapes.arguments import OPEN, Bounds
@@ -31,11 +31,19 @@ class NoRuleError(Exception):
         reason: Why, as the end of a sentence.
         erratic: Whether it is known to be random, or to mix the rows of a batch.
         bounds: What is known of its values all the same.
+        total: False if this use of it may give NaN, though others never do.
     """
 
-    def __init__(self, reason: str, *, erratic: bool = False, bounds: Bounds = OPEN) -> None:
+    def __init__(
+        self, reason: str, *, erratic: bool = False, bounds: Bounds = OPEN, total: bool = True
+    ) -> None:
         super().__init__(reason)
-        self.erratic, self.bounds = erratic, bounds
+        self.erratic, self.bounds, self.total = erratic, bounds, total
+
+
+def check_finite(*parts: ArrayLike) -> None:
+    if not all(np.isfinite(part).all() for part in parts):
+        raise NoRuleError("it holds a NaN or an infinity", total=False)
 
 
 @dataclass(frozen=True)
@@ -137,6 +145,11 @@ class Builder:
         hidden = [Ref(step, ()) for step in sorted(join_masks(r.mask for r in inputs) or ())]
         return self.add(Opaque, [*inputs, *hidden], shape, reason=reason, bounds=bounds, **parts)
 
+    def also_reading(self, x: Ref, inputs: Sequence[Ref], reason: str, total: bool = True) -> Ref:
+        """`x`, whose bounds always hold, but whose slopes hold only while `inputs` stay fixed."""
+        zero = self.opaque(inputs, reason, x.shape, (0.0, 0.0), total=total)
+        return replace(self.add(Merge, [x.as_float(), zero], x.shape, kind="sum"), whole=x.whole)
+
     def refuse_training(self, effect: str) -> None:
         if self.training:
             raise NoRuleError(
@@ -155,8 +168,7 @@ class Builder:
         if isinstance(constant, keras.Variable) or getattr(constant, "requires_grad", False):
             raise NoRuleError("it uses a weight that belongs to no layer")
         value = to_numpy(constant) if keras.ops.is_tensor(constant) else np.asarray(constant, float)
-        if not np.isfinite(value).all():
-            raise NoRuleError("it holds a NaN or an infinity")
+        check_finite(value)
         try:
             return np.broadcast_to(value, (1, *row_shape(shape))).ravel()
         except ValueError:
@@ -228,7 +240,8 @@ class Builder:
         try:
             moved = [keras.tree.flatten(move(*arrays)) for arrays in (entries, rows)]
         except (ValueError, IndexError, TypeError):
-            raise NoRuleError("its effect depends on an axis of unknown length") from None
+            reason = "its effect depends on an axis of unknown length, or it reads beyond an axis"
+            raise NoRuleError(reason, total=False) from None
         results = []
         for index, row, shape in zip(*moved, self.shapes, strict=True):
             batch = len(rows[0])

@@ -41,6 +41,8 @@ class Certificate:
         counterexample: Input rows that break the claim, or None. There are two, or three for
             convexity. For a model with one input they form an array; otherwise each is nested
             as the model's inputs are.
+        assumptions: One sentence for each thing that the proof assumes of the inputs, such as
+            that an `Embedding` gets valid ids. For other inputs the model may give NaN.
     """
 
     holds: bool
@@ -54,6 +56,7 @@ class Certificate:
     _story: str = ""
     _subject: str = ""  # what the output is, where its name does not say
     _remark: str = ""
+    assumptions: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return self.holds
@@ -82,6 +85,7 @@ class Certificate:
             "output_bounds": range_to_config(self.output_bounds),
             "failures": list(self.failures),
             "counterexample": rows,
+            **({"assumptions": list(self.assumptions)} if self.assumptions else {}),
         }
 
     def _headline(self) -> str:
@@ -98,7 +102,8 @@ class Certificate:
         if not phrases:
             return f"Nothing was claimed of {subject}. This is what the weights prove."
         but = " but the special values" if "except" in self.claim else ""
-        return f"CERTIFIED: {claim}. This holds for every possible input{but}."
+        which = "input that meets the assumptions below" if self.assumptions else "possible input"
+        return f"CERTIFIED: {claim}. This holds for every {which}{but}."
 
     def _unclaimed(self) -> list[Hashable]:
         """The inputs of which nothing is claimed, and no shape is proved."""
@@ -132,6 +137,7 @@ class Certificate:
             notes.append(f"Outside the order of {entry['input']!r}, as special values: {values}.")
         if self.output_bounds != OPEN:
             notes.append(f"The output lies in {format_range(*self.output_bounds)}.")
+        notes += [f"Assumed: {sentence}" for sentence in self.assumptions[:MAX_LINES]]
         if self._remark:
             notes.append(self._remark)
         notes += self.failures[:MAX_LINES]

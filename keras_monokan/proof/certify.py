@@ -22,7 +22,7 @@ from keras_monokan.proof.interfaces import ClaimHolder
 from keras_monokan.proof.propagate import Facts, propagate
 from keras_monokan.proof.search import find_counterexample
 from keras_monokan.proof.steps import Opaque
-from keras_monokan.proof.verdict import find_failures, output_facts, source_of_nan
+from keras_monokan.proof.verdict import assumptions, find_failures, output_facts, source_of_nan
 from keras_monokan.shapes.arguments import Features, Shapes, range_to_config
 from keras_monokan.shapes.claim import Claim
 
@@ -111,7 +111,9 @@ def _judge(model: keras.Model, graph: Graph, shapes: Shapes) -> Certificate:
         remarks.append(
             f"The model does not run on made-up rows ({error}), so the proof stands alone."
         )
-    return with_remark(_certificate(graph, shapes, proved, []), " ".join(remarks))
+    granted = _certificate(graph, shapes, proved, [])
+    granted = replace(granted, assumptions=tuple(assumptions(graph, facts)))
+    return with_remark(granted, " ".join(remarks))
 
 
 def _certificate(graph: Graph, shapes: Shapes, proved: Facts, failures: list[str]) -> Certificate:

@@ -6,9 +6,13 @@ from keras import layers
 
 from keras_monokan._utils.retracing import nested_layers
 from keras_monokan.clamped_layers import keras_type
-from keras_monokan.proof.calls import has_graph, is_from_keras
+from keras_monokan.proof.calls import Call, has_graph, is_from_keras, is_symbolic
+from keras_monokan.proof.ids import ids_taken_by, is_lookup
 from keras_monokan.proof.overrides import changed_method
 from keras_monokan.proof.rules import LAYER_RULES
+from keras_monokan.proof.steps import dtype_range
+from keras_monokan.shapes import activations
+from keras_monokan.shapes.arguments import Bounds
 
 # These treat each row alone, in training too. Some cannot be tried on every backend.
 _ROW_BY_ROW = (
@@ -50,6 +54,8 @@ _TOTAL_OPS = {
     *("Equal", "NotEqual", "Greater", "GreaterEqual", "Less", "LessEqual", "Where", "OneHot"),
     *("Cast", "Add", "Subtract", "Multiply", "Negative", "Maximum", "Minimum", "Sum", "Matmul"),
     *("Concatenate", "Stack", "Reshape", "GetItem", "Softmax", "LogSoftmax"),
+    *("Take", "TakeAlongAxis", "Clip", "Einsum", "Dot", "Tensordot", "Cumsum", "ConvertToTensor"),
+    *("LogicalAnd", "LogicalOr", "LogicalNot", "Any", "All", "Argmax", "Argmin"),
 }
 _RUN_USERS_CODE = (
     layers.Lambda,
@@ -79,23 +85,63 @@ def is_row_by_row(op: keras.Operation) -> bool:
     return keras_type(op) in _ROW_BY_ROW and not runs_users_code(op)
 
 
-def is_total(op: keras.Operation, masked: bool) -> bool:
-    """Whether the op is known never to make a NaN. A mean over a masked sequence can be 0 / 0."""
-    if runs_users_code(op):
+def is_total(call: Call, masked: bool) -> bool:
+    """Whether a call is known never to make a NaN, where the ids that it is given are valid.
+
+    A mean over a masked sequence can be 0 / 0.
+    """
+    op = call.op
+    limits = [getattr(op, name, None) for name in ("x_min", "x_max", "initial")]
+    constants = keras.tree.flatten((call.args, call.kwargs, limits))
+    if runs_users_code(op) or not all(map(_is_finite, constants)):
+        return False
+    if is_lookup(op) and not np.isfinite(ids_taken_by(call)).any():  # its ids are constants
         return False
     if not isinstance(op, keras.Layer):
         return type(op).__name__ in _TOTAL_OPS
     known = {*_ROW_BY_ROW, *_TOTAL_LAYERS, *LAYER_RULES}
     if masked or may_make_mask(op):
         known.remove(layers.GlobalAveragePooling1D)
+    if not isinstance(op, layers.Embedding):  # what ids one inside it gets is unknown
+        known.remove(layers.Embedding)
     for layer in nested_layers(op):
         if keras_type(layer) not in known or getattr(layer, "epsilon", 1) <= 0:
             return False
         for name in _ACTIVATION_ATTRIBUTES:
             function = getattr(layer, name, None)
-            if callable(function) and function not in vars(keras.activations).values():
+            if callable(function) and not activations.is_total(function):
                 return False
     return True
+
+
+def _is_finite(argument: object) -> bool:
+    if keras.ops.is_tensor(argument) and not is_symbolic(argument):
+        argument = keras.ops.convert_to_numpy(argument)
+    if not isinstance(argument, float | np.floating | np.ndarray):
+        return True
+    return np.asarray(argument).dtype.kind in "OSU" or bool(np.isfinite(argument).all())
+
+
+def whole_bounds(call: Call, dtype: str) -> Bounds:
+    """Bounds on a result in whole numbers. They can show that it is a valid id."""
+    op, (low, high) = call.op, dtype_range(dtype)
+    kind = type(op).__name__
+    if runs_users_code(op) or getattr(op, "output_mode", "int") != "int" or "int" not in dtype:
+        return low, high
+    if kind in ("Hashing", "HashedCrossing"):
+        found = 0, op.num_bins - 1
+    elif kind == "TextVectorization" or (
+        kind in ("IntegerLookup", "StringLookup") and op.num_oov_indices and not op.invert
+    ):
+        found = 0, op.vocabulary_size() - 1
+    elif kind == "Discretization" and op.bin_boundaries is not None:
+        found = 0, len(op.bin_boundaries)
+    elif kind == "Clip" and all(isinstance(end, int) for end in (op.x_min, op.x_max)):
+        found = op.x_min, op.x_max
+    else:
+        return low, high
+    fits = np.iinfo(dtype).min <= found[0] <= found[1] <= np.iinfo(dtype).max
+    return (float(found[0]), float(found[1])) if fits else (low, high)
 
 
 def acts_along_the_batch(op: keras.Operation) -> bool:

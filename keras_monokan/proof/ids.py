@@ -5,7 +5,7 @@ import numpy as np
 from keras import layers
 
 from keras_monokan._utils.retracing import nested_layers
-from keras_monokan.proof.calls import Call, is_from_keras, is_symbolic
+from keras_monokan.proof.calls import Call, is_from_keras
 from keras_monokan.proof.steps import Gather, Opaque, Source, Step
 
 
@@ -20,7 +20,7 @@ def ids_taken_by(call: Call) -> tuple[float, ...]:
     kind, ids, count = type(op).__name__ if is_from_keras(type(op)) else "", None, None
     if kind in ("Take", "TakeAlongAxis"):
         table, ids = (*call.args, *call.kwargs.values())[:2]
-        shape = tuple(table.shape if is_symbolic(table) else np.shape(table))
+        shape = tuple(table.shape) if hasattr(table, "shape") else np.shape(table)
         count = shape[-1 if op.axis is None else op.axis] or 1
     elif kind in ("OneHot", "MultiHot"):
         ids, count = tensors[0], op.num_classes
@@ -31,6 +31,11 @@ def _table_size(layer: keras.Layer) -> float:
     if isinstance(layer, layers.Embedding):
         return layer.input_dim
     return layer.num_tokens if isinstance(layer, layers.CategoryEncoding) else np.inf
+
+
+def is_lookup(op: keras.Operation) -> bool:
+    """Whether the op picks rows of a table. JAX gives NaN for an id beyond it, with no error."""
+    return is_from_keras(type(op)) and type(op).__name__ in ("Embedding", "Take", "TakeAlongAxis")
 
 
 def is_cast(op: keras.Operation) -> bool:

@@ -29,9 +29,9 @@ from keras_monokan.proof.calls import (
     match_inputs,
     read_program,
 )
-from keras_monokan.proof.ids import ids_taken_by, is_cast
+from keras_monokan.proof.ids import ids_taken_by, is_cast, is_lookup
 from keras_monokan.proof.rules import find_rule
-from keras_monokan.proof.steps import Step, dtype_range
+from keras_monokan.proof.steps import Step
 from keras_monokan.proof.trial import MIXES_ROWS, Behaviour, try_out
 
 
@@ -158,14 +158,15 @@ class Lowering:
         masked = given_mask or any(ref.mask is not None for ref in refs)
         parts = {
             "erratic": bool(erratic),
-            "total": habits.is_total(op, masked),
+            "total": refusal.total and habits.is_total(call, masked),
             "ids": ids_taken_by(call),
+            "needs_valid_ids": is_lookup(op),
             "is_cast": is_cast(op),
         }
         results = []
         for shape, dtype in zip(b.shapes, behaviour.dtypes, strict=True):
             whole = whole_dtype(dtype)
-            bounds = dtype_range(dtype) if whole else refusal.bounds
+            bounds = habits.whole_bounds(call, dtype) if whole else refusal.bounds
             reason = erratic or str(refusal)
             ref = b.opaque(refs, reason, shape, bounds, **parts)
             ref = ref.with_mask(frozenset([ref.step]) if makes_mask else None)

@@ -132,7 +132,9 @@ def _constant(step: Constant, inputs: list[Facts], num_features: int) -> Facts:
 
 @_derive.register
 def _opaque(step: Opaque, inputs: list[Facts], num_features: int) -> Facts:
-    reached = ~join(inputs).slope.zero.all(axis=1, keepdims=True) | step.erratic
+    reached = np.full((num_features, 1), step.erratic)
+    for x in inputs:
+        reached |= ~x.slope.zero.all(axis=1, keepdims=True)
     steepest = np.where(reached, np.inf, 0.0).repeat(step.size, axis=1)
     unknown = np.zeros(steepest.shape, bool)
     value = Interval(*(np.full(step.size, end) for end in step.bounds))

@@ -122,6 +122,7 @@ class Opaque(Step):
     total: bool = True  # whether it is known to give a number for every input, and never NaN
     codes: int = 0  # if its one input is a category's code, how many there are
     ids: tuple[float, ...] = ()  # for each input that it looks up, how many ids are valid
+    needs_valid_ids: bool = False  # whether any other id may give NaN, as it does on JAX
     is_cast: bool = False  # whether it only turns its input into whole numbers
 
 

@@ -81,7 +81,34 @@ def source_of_nan(graph: Graph, facts: list[Facts]) -> tuple[Step, str] | None:
     for step in steps:
         if isinstance(step, Opaque) and not step.total:
             return step, "it is not known to give a number for every input, and NaN has no bounds"
+    for step, count in _unchecked_lookups(steps, facts):
+        return step, (
+            f"an id outside 0 to {count - 1} gives NaN on JAX, and NaN has no bounds. Put "
+            f"`keras.ops.clip(ids, 0, {count - 1})` or a lookup layer before it"
+        )
     return _first_undefined(steps, facts)
+
+
+def assumptions(graph: Graph, facts: list[Facts]) -> list[str]:
+    """What the inputs must meet for the model to give a number, one sentence each."""
+    found = [
+        f"Every id that reaches {step.name} is from 0 to {count - 1}."
+        for step, count in _unchecked_lookups(_upstream(graph), facts)
+    ]
+    if any(None in source.spec.shape[1:] for source in graph.sources):
+        found.append("No axis of unknown length is empty, in an input or after a layer.")
+    return list(dict.fromkeys(found))
+
+
+def _unchecked_lookups(steps: list[Step], facts: list[Facts]) -> list[tuple[Step, int]]:
+    """The lookups whose ids are not proved valid, each with the number that are."""
+    return [
+        (step, int(count))
+        for step in steps
+        if isinstance(step, Opaque) and step.needs_valid_ids
+        for ids, count in zip((facts[i].value for i in step.inputs), step.ids, strict=False)
+        if np.isfinite(count) and not (ids.low.min() >= 0 and ids.high.max() < count)
+    ]
 
 
 def _upstream(graph: Graph) -> list[Step]:

@@ -126,6 +126,11 @@ def identify(function: object) -> Activation | None:
     return None
 
 
+def is_total(function: object) -> bool:
+    """Whether this is one of Keras's activations, which all give a number for every input."""
+    return any(function is known for known in vars(keras.activations).values())
+
+
 def _identify_layer(layer: keras.Layer) -> Activation | None:
     """The activation layers that are one fixed function."""
     kind, kinds = type(layer), keras.layers

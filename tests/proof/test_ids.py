@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from keras import layers, ops
 
+from keras_monokan import certify
 from keras_monokan.proof.graph import trace
 from keras_monokan.proof.rows import LineMaker, id_counts, made_up_rows
+from tests.helpers import array
 
 
 class Tokens(keras.Layer):
@@ -51,3 +53,60 @@ def test_a_column_of_ids_may_stand_among_numbers():
     assert id_counts(trace(model)) == {}
     assert set(rows[:, 1]) == {0, 1, 2}
     assert rows[:, 0].min() < 0
+
+
+def bounded(look_up, dtype="int32"):
+    x, ids = keras.Input((1,), name="x"), keras.Input((1,), dtype=dtype, name="ids")
+    return keras.Model([x, ids], ops.sigmoid(x + layers.Flatten()(look_up(ids))))
+
+
+def from_a_row(ids):
+    return ops.take_along_axis(layers.Dense(7)(ids), ids, axis=1)
+
+
+BEYOND = {
+    **{name: LOOKUPS[name][1] for name in ("embedding", "a user's layer", "take")},
+    "take_along_axis": from_a_row,
+    "clipped too loosely": lambda ids: layers.Embedding(7, 2)(ops.clip(ids, 0, 7)),
+    "a fixed position": lambda ids: ops.take(layers.Dense(2)(ids), [2], axis=1),
+    "fixed positions": lambda i: ops.take_along_axis(layers.Dense(2)(i), np.array([[2]]), axis=1),
+}
+
+
+@pytest.mark.only_on("jax")
+@pytest.mark.parametrize("name", BEYOND)
+def test_no_bounds_are_granted_where_an_id_can_give_nan(name, monkeypatch):
+    model = bounded(BEYOND[name])
+    assert np.isnan(array(model([np.zeros((1, 1), "float32"), np.array([[7]])]))).all()
+    monkeypatch.setattr("keras_monokan.proof.certify.find_counterexample", lambda *_: None)
+    assert "NaN has no bounds" in certify(model, output_range=(0, 1)).failures[0]
+
+
+def test_a_direction_beside_an_embedding_is_certified_for_valid_ids():
+    certificate = certify(bounded(layers.Embedding(7, 2, name="towns")), {"x": 1})
+    (assumed,) = certificate.to_dict()["assumptions"]
+    assert certificate.holds
+    assert assumed == "Every id that reaches layer 'towns' (Embedding) is from 0 to 6."
+    assert assumed in str(certificate)
+    assert "every possible input" not in str(certificate)
+
+
+CHECKS = {
+    "clip": lambda ids: ops.clip(ids, 0, 6),
+    "bins": lambda ids: layers.Discretization(list(range(6)))(ops.cast(ids, "float32")),
+    "hashing": lambda ids: layers.Hashing(7)(ids),
+    "vocabulary": lambda ids: layers.IntegerLookup(vocabulary=[3, 5, 8, 9, 20, 30])(ids),
+}
+
+
+@pytest.mark.only_on("tensorflow")
+@pytest.mark.parametrize("name", CHECKS)
+def test_ids_that_are_proved_valid_need_no_assumption(name):
+    ids = keras.Input((1,), dtype="int64")
+    found = array(keras.Model(ids, CHECKS[name](ids))(np.arange(-99, 99)[:, None]))
+    assert set(found.ravel()) == set(range(7))
+    for size in (6, 7):
+        model = bounded(lambda i, size=size: layers.Embedding(size, 2)(CHECKS[name](i)), "int64")
+        certificate = certify(model, output_range=(0, 1))
+        assert certificate.holds == (size == 7)
+    assert not certificate.assumptions

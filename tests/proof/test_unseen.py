@@ -15,6 +15,7 @@ from tests.helpers import array, normal
 
 pytestmark = pytest.mark.usefixtures("no_probe")
 UP = {"x": "increasing"}
+NEGATIVE = keras.initializers.Constant(-1.0)
 
 
 def inputs(shape=(2,), dtype="float32"):
@@ -239,6 +240,12 @@ def test_a_free_axis_beside_a_fixed_one_is_no_error():
         (lambda x: ops.log10(x + 5000), -6000.0),
         (lambda x: x**0.5, -1.0),
         (layers.Activation(ops.log2), -1.0),
+        (lambda x: MonoKANDense(1, "none", base_activation=ops.log2)(x), -9.0),
+        (lambda x: x * float("inf"), 0.0),
+        (lambda x: ops.where(x > 0, x, float("nan")), 0.0),
+        (lambda x: ops.softmax(ops.where(x > 0, x, -np.inf)), 0.0),
+        (lambda x: layers.Normalization(mean=0.0, variance=-1.0)(x), 1.0),
+        (lambda x: layers.BatchNormalization(moving_variance_initializer=NEGATIVE)(x), 1.0),
     ],
 )
 def test_no_bounds_are_granted_after_what_can_give_nan(branch, row):
@@ -252,7 +259,9 @@ def test_no_bounds_are_granted_after_what_can_give_nan(branch, row):
 @pytest.mark.filterwarnings("ignore:Layer .* was passed an input with a mask:UserWarning")
 def test_bounds_are_granted_after_layers_that_always_give_a_number():
     x = keras.Input((3,), dtype="int32")
-    h = layers.LSTM(2)(layers.LayerNormalization()(layers.Embedding(5, 2, mask_zero=True)(x)))
+    h = layers.LSTM(2)(
+        layers.LayerNormalization()(layers.Embedding(5, 2, mask_zero=True)(ops.clip(x, 0, 4)))
+    )
     model = keras.Model(x, layers.Dense(1, "sigmoid")(ops.sin(layers.Dense(2, "gelu")(h))))
     assert certify(model, output_range=(0, 1))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_monokan.clamped_layers import keras_type
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.builder import Builder, NoRuleError, Ref, Rule
+from keras_monokan.proof.builder import Builder, NoRuleError, Operand, Ref, Rule
 from keras_monokan.proof.steps import Gather
 from keras_monokan.shapes import activations
 
@@ -48,7 +48,7 @@ concatenate = _moving(lambda op, arrays: np.concatenate(arrays, op.axis))
 stack = _moving(lambda op, arrays: np.stack(arrays, op.axis))
 split = _moving(lambda op, a: np.split(a, op.indices_or_sections, op.axis))
 get_item = _moving(_get_item)
-take = _moving(lambda op, a, indices: np.take(a, indices, op.axis))
+_take = _moving(lambda op, a, indices: np.take(a, indices, op.axis))
 flatten = _moving(_flatten)
 reshape = _moving(lambda op, a: a.reshape(op.newshape))
 reshape_rows = _moving(lambda layer, a: a.reshape(len(a), *layer.target_shape))
@@ -58,6 +58,14 @@ repeat_vector = _moving(lambda layer, a: np.repeat(a[:, None], layer.n, axis=1))
 expand_dims = _moving(lambda op, a: np.expand_dims(a, _axis(op)))
 squeeze = _moving(lambda op, a: np.squeeze(a, _axis(op)))
 flip = _moving(lambda op, a: np.flip(a, _axis(op)))
+
+
+def take(b: Builder, op: keras.Operation, x: Operand, indices: Operand) -> Ref | list[Ref]:
+    if isinstance(x, Ref) and not isinstance(indices, Ref) and x.shape[op.axis or 0] is None:
+        results = keras.tree.flatten(_take(b, op, x, indices))
+        reason = "it may read beyond the end of an axis of unknown length"
+        return [b.also_reading(result, [], reason, total=False) for result in results]
+    return _take(b, op, x, indices)
 
 
 def time_distributed(b: Builder, wrapper: keras.layers.TimeDistributed, x: Ref) -> Ref:

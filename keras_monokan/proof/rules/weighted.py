@@ -10,7 +10,7 @@ from keras import layers
 from keras_monokan.clamped_layers import weight_in_use
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof import intervals
-from keras_monokan.proof.builder import Builder, NoRuleError, Ref
+from keras_monokan.proof.builder import Builder, NoRuleError, Ref, check_finite
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.steps import EdgeSum, Leaky, Pointwise
 from keras_monokan.shapes import activations
@@ -20,12 +20,12 @@ from keras_monokan.spline.edges import Edges, to_numpy
 
 def mono_kan(b: Builder, layer: MonoKANDense, x: Ref) -> Ref:
     edges = layer.edges()
-    parts = (edges.knots, edges.values, edges.slopes, edges.mid_slopes, edges.base_weight)
-    if not all(np.isfinite(part).all() for part in parts):
-        raise NoRuleError("it holds a NaN or an infinity")
+    check_finite(edges.knots, edges.values, edges.slopes, edges.mid_slopes, edges.base_weight)
     if (np.diff(edges.knots, axis=1) < 1e-29).any():
-        raise NoRuleError("its knots are not distinct")
+        raise NoRuleError("its knots are not distinct", total=False)
     base = activations.identify(edges.base_activation)
+    if edges.base_activation and not (base or activations.is_total(edges.base_activation)):
+        raise NoRuleError("its base activation may compute anything")
     steepness = Interval(*map(np.array, base.slopes)) if base else Interval.everything(())
     weight = intervals.multiply(
         Interval.point(edges.base_weight), Interval.around(1 / edges.base_scale[:, None])
@@ -67,8 +67,7 @@ def _edge_values(edges: Edges, x: Interval) -> Interval:
 
 
 def linear(b: Builder, x: Ref, kernel: np.ndarray, bias: np.ndarray | float, **parts: Any) -> Ref:
-    if not (np.isfinite(kernel).all() and np.isfinite(bias).all()):
-        raise NoRuleError("it holds a NaN or an infinity")
+    check_finite(kernel, bias)
     slope, straight = Interval.point(kernel), np.ones(kernel.shape, bool)
     return b.add(
         EdgeSum,
