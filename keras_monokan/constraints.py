@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from keras_monokan.shapes.arguments import MONOTONICITY, Features, parse_shapes, restore_positions
 from keras_monokan.shapes.declaration import Clamp
 from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Constant, Grid, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_knots, inner_limits
 from keras_monokan.spline.paper import PaperStorage
@@ -71,8 +72,17 @@ class MonotoneProjection(keras.constraints.Constraint):
         self.method, self.degree = method, check_degree(degree)
         self.knots = None if knots is None else np.array(knots, dtype=float)
         self._rules = rules
-        self._grid = [] if knots is None else [Constant(p) for p in make_grid(self.knots, np)]
+        self._copy = None if self.knots is None else Constant(self.knots)
+        self._variable: keras.Variable | None = None
         self._storages: dict[tuple[int, ...], Storage] = {}
+
+    def follow(self, knots: keras.Variable) -> None:
+        """Read the knots from this variable at each step, whoever writes it, as DDP does.
+
+        On JAX a constraint can read no other variable, so there it keeps its copy.
+        """
+        if self.knots is not None and keras.backend.backend() != "jax":
+            self._variable = knots
 
     def storage_for(self, shape: Sequence[int]) -> Storage:
         """The projection for kernels of this shape."""
@@ -91,18 +101,30 @@ class MonotoneProjection(keras.constraints.Constraint):
         storage = self.storage_for(w.shape)
         if not storage.needs_knots:
             return storage.project(w, None)
-        if not self._grid:
+        if self._copy is None:
             raise ValueError("This projection depends on the knots. Pass `knots`.")
-        return storage.project(w, Grid(*(part.like(w) for part in self._grid)))
+        dtype = keras.backend.standardize_dtype(w.dtype)
+        if self._variable is not None:
+            knots = ops.convert_to_tensor(self._variable)
+        else:  # half precision would merge nearby knots
+            knots = self._copy.like(w if dtype == "float64" else ops.cast(w, "float32"))
+        return storage.project(w, Grid(*(ops.cast(part, dtype) for part in make_grid(knots))))
+
+    def _present_knots(self) -> np.ndarray | None:
+        return self.knots if self._variable is None else to_numpy(self._variable)
 
     def get_config(self) -> dict[str, Any]:
+        knots = self._present_knots()
         return {
             "monotonicity": self.monotonicity,
             "method": self.method,
-            "knots": None if self.knots is None else self.knots.tolist(),
+            "knots": None if knots is None else knots.tolist(),
             "rules": self._rules,
             "degree": self.degree,
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "knots": self._present_knots(), "_variable": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle's cached storages may be another release's, so they are made anew."""

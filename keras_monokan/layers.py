@@ -183,6 +183,9 @@ class MonoKANDense(keras.layers.Layer):
         self.knots = self.add_weight(
             name="knots", shape=knots.shape, initializer=_constant(knots), **fixed
         )
+        constraint.follow(self.knots)
+        if keras.backend.backend() == "jax":
+            vars(self.knots)["assign"] = self._assign_knots_and_copy
         self.base_scaling = self.add_weight(
             name="base_scaling", shape=scaling.shape, initializer=_constant(scaling), **fixed
         )
@@ -341,11 +344,6 @@ class MonoKANDense(keras.layers.Layer):
         self.base_scaling.assign(placement.base_scaling(knots))
         return self._refresh(self._clamp)
 
-    def set_weights(self, weights: list[np.ndarray]) -> None:
-        super().set_weights(weights)
-        if self.built and self._refresh(self._clamp):  # the constraint may hold the old knots
-            retrace_models_using([self])
-
     def check_clamp(self, clamp: Clamp) -> None:
         """Raise if the layer's projection or dtype cannot keep `clamp`."""
         STORAGE[self.projection](clamp.rules, self.num_knots)
@@ -421,7 +419,6 @@ class MonoKANDense(keras.layers.Layer):
         self, clamp: Clamp | None, shape: tuple[int, ...], knots: np.ndarray
     ) -> MonotoneProjection:
         rules, bounds = demands(self, clamp, shape[1])
-        # A constraint cannot read a variable on JAX, so it gets a copy of the knots.
         copy = knots if STORAGE[self.projection](rules, self.num_knots).needs_knots else None
         constraint = MonotoneProjection(
             None, method=self.projection, knots=copy, rules=rules.to_config(), degree=self.degree
@@ -436,7 +433,20 @@ class MonoKANDense(keras.layers.Layer):
         """Take on `clamp` and the present knots. Says whether compiled steps are now stale."""
         before = (self._bounds, self.kernel.constraint.get_config())
         self.kernel.constraint = self._adopt_rules(clamp, self.kernel.shape, to_numpy(self.knots))
+        self.kernel.constraint.follow(self.knots)
         return before != (self._bounds, self.kernel.constraint.get_config())
+
+    def _assign_knots_and_copy(self, value: Tensor) -> Tensor:
+        """The constraint's copy must follow even a model's `set_weights`, which calls no layer."""
+        import jax
+
+        value = type(self.knots).assign(self.knots, value)
+        copy = self.kernel.constraint.knots
+        needed = copy is not None and not isinstance(value, jax.core.Tracer)
+        if needed and not np.array_equal(copy, to_numpy(self.knots)):
+            self._refresh(self._clamp)
+            retrace_models_using([self])
+        return value
 
     # Saving.
 
