@@ -9,6 +9,7 @@ import numpy as np
 from keras import ops
 
 from keras_monokan._utils.interception import standing_in
+from keras_monokan._utils.processes import Processes
 from keras_monokan._utils.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.sampling import sample_rows
 from keras_monokan.layers import MonoKANDense
@@ -25,6 +26,7 @@ def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
     `MonoKANDense` gets even knots over its range. The curves stretch with their knots, so adapt
     before training. Frozen layers keep their knots, and a shared layer takes them from its
     first use. Memory is bounded: at most 65,536 rows are kept. On an error nothing changes.
+    Processes that train one model together all get the knots of the first process.
 
     Args:
         model: Any Keras model.
@@ -44,10 +46,12 @@ def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
     layers = [layer for layer in nested_layers(model) if isinstance(layer, MonoKANDense)]
     if not layers:
         raise ValueError(f"Model {model.name!r} has no MonoKANDense layer to adapt.")
+    processes = Processes(model)
     inputs = getattr(model, "inputs", None) or [None]
-    rows = sample_rows(data, steps=steps, num_inputs=len(inputs))
+    with processes.failing_together():
+        rows = sample_rows(data, steps=steps, num_inputs=len(inputs))
+        _check_shape(inputs, rows)
     first_row = keras.tree.map_structure(lambda part: part[:1], rows)
-    _check_shape(inputs, rows)
     if not model.built:
         model(first_row)
     layers = [layer for layer in layers if layer.built]
@@ -58,7 +62,9 @@ def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
     def place_then_evaluate(layer: MonoKANDense, x: np.ndarray) -> np.ndarray:
         if id(layer) in pending:
             pending.remove(id(layer))
-            if layer.set_knots(layer.knots_for(x, hidden[id(layer)])):
+            with processes.failing_together():
+                knots = layer.knots_for(x, hidden[id(layer)])
+            if layer.set_knots(processes.first(knots)):
                 stale.append(layer)
         edges, flat = layer.edges(), x.reshape(-1, x.shape[-1])
         total = sum((edges.curves(i, column) for i, column in enumerate(flat.T)), edges.bias)

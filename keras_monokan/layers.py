@@ -13,6 +13,7 @@ from keras_monokan import types
 from keras_monokan._utils.checks import check_count
 from keras_monokan._utils.interception import stand_in_for
 from keras_monokan._utils.notes import warn_once
+from keras_monokan._utils.processes import Processes
 from keras_monokan._utils.retracing import retrace_models_using
 from keras_monokan._utils.sampling import sample_rows
 from keras_monokan.constraints import STORAGE, MonotoneProjection, check_degree, check_method
@@ -225,13 +226,15 @@ class MonoKANDense(keras.layers.Layer):
                 `DataLoader`, a `keras.utils.PyDataset` or any iterable.
             steps: How many batches to read. An endless stream needs it.
         """
-        rows = sample_rows(data, steps=steps)
-        if not isinstance(rows, np.ndarray):
-            raise ValueError("`data` is a dict, but a layer has one input. Pass one array.")
-        knots = self.knots_for(rows)
+        processes = Processes(self)
+        with processes.failing_together():
+            rows = sample_rows(data, steps=steps)
+            if not isinstance(rows, np.ndarray):
+                raise ValueError("`data` is a dict, but a layer has one input. Pass one array.")
+            knots = self.knots_for(rows)
         if not self.built:
             self.build((None, *rows.shape[1:]))
-        if self.set_knots(knots):
+        if self.set_knots(processes.first(knots)):
             retrace_models_using([self])
 
     # The forward pass in parts, for explanations and exports.

@@ -1,6 +1,12 @@
 """What a GPU, or several devices, need. All of it runs on CPUs."""
 
 import json
+import runpy
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack
 
 import keras
 import numpy as np
@@ -79,16 +85,53 @@ def test_constants_follow_a_model_that_moves_to_another_device():
 
 def test_two_devices_agree_with_each_other_and_with_one():
     """The example streams its rows, and prints each replica's weights."""
-    one, two = (
-        json.loads(
-            run_python(
-                ROOT / "examples/many_devices.py", "--devices", count, "--json"
-            ).splitlines()[-1]
-        )
-        for count in (1, 2)
-    )
-    assert [len(one["replicas"]), len(two["replicas"])] == [1, 2]
+    path = ROOT / "examples/many_devices.py"
+    two = json.loads(run_python(path, "--json").splitlines()[-1])
+    example = runpy.run_path(str(path))
+    one, _ = example["train"](example["stream"]())
     np.testing.assert_array_equal(*two["replicas"])
-    np.testing.assert_allclose(two["replicas"][0], one["replicas"][0], atol=1e-4)
+    np.testing.assert_allclose(two["replicas"][0], array(one.layers[0].kernel).ravel(), atol=1e-4)
     assert two["certified"]
     assert two["losses"][-1] < two["losses"][0]
+
+
+def run_two_processes(folder):
+    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+        ports = [str(server.getsockname()[1]) for server in (a, b)]
+    with ExitStack() as cleanup:
+        log = cleanup.enter_context(open(folder / "log", "w"))
+        children = []
+        for rank in "01":
+            command = [sys.executable, ROOT / "tests/one_of_two_processes.py", rank, *ports]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log}
+            children.append(cleanup.enter_context(subprocess.Popen(command, text=True, **pipes)))
+            cleanup.callback(children[-1].kill)
+        watchdog = threading.Timer(300, lambda: [child.kill() for child in children])
+        watchdog.start()
+        cleanup.callback(watchdog.cancel)
+        lines = [next((n for n in child.stdout if n.startswith("{")), "") for child in children]
+    assert all(lines), (folder / "log").read_text()[-6000:]
+    return map(json.loads, lines)
+
+
+def test_two_processes_that_adapt_to_their_own_rows_end_with_one_certified_model(tmp_path):
+    first, second = run_two_processes(tmp_path)
+    assert first["rows"] != second["rows"]
+    assert first["certified"]
+    quantiles = np.quantile(first["rows"], [0, 0.5, 1], axis=0).T
+    for stage, scale in (("trained", 1), ("adapted again", 2)):
+        assert first[stage] == second[stage]
+        assert_close(first[stage]["knots"], scale * quantiles)
+    assert "failed in process 1" in first["bad rows"]
+    assert "Column 2" in second["bad rows"]
+    assert "not all of them called `adapt`" in first["alone"]
+
+
+def test_the_constraint_follows_knots_that_something_else_has_written():
+    model = stack(1, MonoKANDense(1, num_knots=3, slope_range=(0, 1)))
+    model.compile(keras.optimizers.SGD(0.0), "mse")
+    model.train_on_batch(X[:, :1], X[:, :1])
+    kernel, bias, _, scaling = model.get_weights()
+    model.set_weights([np.full_like(kernel, 500), bias, np.array([[0, 100, 200]]), scaling])
+    model.train_on_batch(X[:, :1], X[:, :1])
+    assert_close(model.get_weights()[0][:5], 100)  # a slope of 1, times the new width

@@ -1,0 +1,122 @@
+"""Keeps a layer's knots the same in all processes that train it together.
+
+Each backend keeps the trainable weights in step by itself. None does so for a weight that every
+process assigns from its own data.
+"""
+
+import gc
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import keras
+import numpy as np
+
+# From each process's array to all of them, stacked by rank.
+Gather = Callable[[np.ndarray], np.ndarray]
+TIMEOUT_SECONDS = 60.0
+
+
+class Processes:
+    """All that share a layer or model. Making this waits for the others, if there are any."""
+
+    def __init__(self, layer: keras.Layer) -> None:
+        find = {"jax": _on_jax, "tensorflow": _on_tensorflow, "torch": _on_torch}
+        gather = find.get(keras.backend.backend(), lambda _: None)(layer)
+        if gather is not None:
+            _wait_for_all(gather)
+        self._gather: Gather = gather or (lambda array: array[None])
+
+    def first(self, array: np.ndarray) -> np.ndarray:
+        """The array that the first process passes."""
+        return self._gather(array)[0]
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """If the block raises in one process, it raises in all, and none is left waiting."""
+        try:
+            yield
+        except Exception:
+            self._gather(np.ones(1, "float32"))
+            raise
+        failed = np.flatnonzero(self._gather(np.zeros(1, "float32")))
+        if len(failed):
+            raise RuntimeError(f"`adapt` failed in process {failed[0]}. See the error there.")
+
+
+def _wait_for_all(gather: Gather) -> None:
+    """A collective cannot be given a timeout of its own, so a thread waits in it."""
+    errors: list[Exception] = []
+
+    def barrier() -> None:
+        try:
+            gather(np.zeros(1, "float32"))
+        except Exception as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=barrier, daemon=True)
+    thread.start()
+    thread.join(TIMEOUT_SECONDS)
+    if errors or thread.is_alive():
+        raise RuntimeError(
+            "Several processes share this model, but not all of them called `adapt` within "
+            f"{TIMEOUT_SECONDS:g} seconds. Call it in every process, after a barrier if they "
+            "arrive far apart. Or adapt and save the model beforehand, and load it in each."
+        ) from (errors[0] if errors else None)
+
+
+def _on_jax(layer: keras.Layer) -> Gather | None:
+    import jax
+    from jax.experimental import multihost_utils
+
+    local = all(getattr(weight.value, "is_fully_addressable", True) for weight in layer.weights)
+    if (local and keras.distribution.distribution() is None) or jax.process_count() == 1:
+        return None
+
+    def gather(array: np.ndarray) -> np.ndarray:
+        """As a sum. An all-gather could pair up with one that another process's `assign` runs."""
+        slots = np.zeros((jax.process_count(), *array.shape), array.dtype)
+        slots[jax.process_index()] = array
+        return np.asarray(multihost_utils.broadcast_one_to_all(slots, is_source=True))
+
+    return gather
+
+
+def _on_tensorflow(layer: keras.Layer) -> Gather | None:
+    import tensorflow as tf
+
+    owners = (getattr(weight.value, "distribute_strategy", None) for weight in layer.weights)
+    strategy = next(filter(None, owners), tf.distribute.get_strategy())
+    if not isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy):
+        return None
+
+    def gather(array: np.ndarray) -> np.ndarray:
+        copies = strategy.experimental_distribute_values_from_function(
+            lambda _: tf.constant(array[None])
+        )
+        by_replica = np.asarray(strategy.gather(copies, axis=0))
+        return by_replica[:: len(strategy.extended.worker_devices)]
+
+    return gather
+
+
+def _on_torch(layer: keras.Layer) -> Gather | None:
+    """DDP copies all weights from rank 0 when it wraps a model. Until then no rank need wait."""
+    import torch
+    import torch.distributed as dist
+
+    if not (dist.is_available() and dist.is_initialized()):
+        return None
+    ddp, own = torch.nn.parallel.DistributedDataParallel, {id(w.value) for w in layer.weights}
+    wrappers = (item for item in gc.get_referrers(ddp) if type(item) is ddp)  # nothing links to it
+    wrapper = next((w for w in wrappers if not own.isdisjoint(map(id, w.parameters()))), None)
+    if wrapper is None:
+        return None
+
+    def gather(array: np.ndarray) -> np.ndarray:
+        tensor, group = torch.tensor(array, device=wrapper.device), wrapper.process_group
+        copies = [torch.empty_like(tensor) for _ in range(dist.get_world_size(group))]
+        dist.all_gather(copies, tensor, group)
+        return torch.stack(copies).cpu().numpy()
+
+    return gather
