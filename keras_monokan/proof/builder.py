@@ -10,7 +10,17 @@ from numpy.typing import ArrayLike
 
 from keras_monokan import types
 from keras_monokan.proof.intervals import Interval
-from keras_monokan.proof.steps import Constant, Gather, Merge, Opaque, Pointwise, Scale, Step
+from keras_monokan.proof.steps import (
+    LARGE,
+    Constant,
+    Gather,
+    Merge,
+    Opaque,
+    Pointwise,
+    Scale,
+    Source,
+    Step,
+)
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.activations import Activation
 from keras_monokan.shapes.arguments import OPEN, Bounds
@@ -18,6 +28,8 @@ from keras_monokan.spline.edges import to_numpy
 
 # Axes of unknown length are tried at these sizes to see what an op does along them.
 PROBE_BATCH, PROBE_LENGTH = 3, 5
+MAX_ENTRIES = 1 << 22  # in one step that a rule makes
+TOO_LARGE = "it is too large to follow entry by entry"
 
 
 Shape = tuple[int | None, ...]
@@ -130,8 +142,20 @@ class Builder:
             raise NoRuleError(f"it computes in {kinds}, which can wrap. Cast to a float first")
         shape = self.shapes[0] if shape is None else tuple(shape)
         indices = tuple(ref.step for ref in inputs)
+        parts["followed"] = form is not Opaque and self._follows(inputs, parts.get("index"))
         self.steps.append(form(name=self.name, inputs=indices, shape=row_shape(shape), **parts))
         return Ref(len(self.steps) - 1, shape, whole, join_masks(ref.mask for ref in inputs))
+
+    def _follows(self, inputs: Sequence[Ref], index: np.ndarray | None = None) -> bool:
+        """Whether a selected input reaches `inputs`, or the entries at `index` among them."""
+        steps = [self.steps[ref.step] for ref in inputs]
+        if index is not None and len(steps) == 1 and isinstance(source := steps[0], Source):
+            return source.followed and bool(source.selected[index % source.width].any())
+        return any(step.followed for step in steps)
+
+    def is_too_large(self, inputs: Sequence[Ref], entries: int) -> bool:
+        """Whether a step with this many entries would cost more than its facts are worth."""
+        return entries > (MAX_ENTRIES if self._follows(inputs) else LARGE)
 
     def opaque(
         self,

@@ -17,7 +17,7 @@ from keras_monokan.proof.certificate import (
     with_remark,
     with_subject,
 )
-from keras_monokan.proof.graph import Graph, is_wrapper, keras_model, trace
+from keras_monokan.proof.graph import Graph, input_features, is_wrapper, keras_model, trace
 from keras_monokan.proof.interfaces import ClaimHolder
 from keras_monokan.proof.propagate import Facts, propagate
 from keras_monokan.proof.search import find_counterexample
@@ -148,18 +148,20 @@ def read_claim(model: types.Model, claim: Claim) -> tuple[Graph, Shapes]:
             "Nothing is selected. Give `monotonicity`, `convexity`, `slope_range` or "
             '`output_range`, such as monotonicity={0: "increasing"}.'
         )
-    graph = trace(keras_model(model), claim.outputs)
+    core = keras_model(model)
+    features = input_features(core)
     names = getattr(model, "feature_names_in_", ()) if is_wrapper(model) else ()
-    if len(names) == len(graph.features.keys):
-        graph = replace(graph, features=Features(tuple(names), graph.features.groups))
-    return graph, claim.resolve(graph.features)
+    if len(names) == len(features.keys):
+        features = Features(tuple(names), features.groups)
+    shapes = claim.resolve(features)
+    return replace(trace(core, claim.outputs, shapes.selected), features=features), shapes
 
 
 def _first_broken_layer(model: keras.Model) -> str | None:
     """The innermost layer with a weight that is not finite, on the claim's paths or off them."""
     for weight in model.weights:
         if keras.backend.is_float_dtype(weight.dtype):
-            value = np.asarray(keras.ops.convert_to_numpy(weight)).astype(float)
+            value = keras.ops.convert_to_numpy(weight)
             if not np.isfinite(value).all():
                 owner = model
                 while inner := [

@@ -1,7 +1,7 @@
 """A Keras model as steps, with the names of its inputs and outputs."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +15,7 @@ from keras_monokan.proof.calls import describe, has_graph, input_structure, why_
 from keras_monokan.proof.interfaces import ClaimHolder, NamedInputs
 from keras_monokan.proof.lowering import Lowering
 from keras_monokan.proof.overrides import changed_prediction, library_class
-from keras_monokan.proof.steps import Source, Step
+from keras_monokan.proof.steps import LARGE, Source, Step
 from keras_monokan.shapes.arguments import Features, hint
 
 
@@ -79,16 +79,20 @@ def keras_model(model: types.Model) -> keras.Model:
     )
 
 
-def trace(model: keras.Model, outputs: types.Outputs = None) -> Graph:
+def trace(
+    model: keras.Model, outputs: types.Outputs = None, selected: np.ndarray | None = None
+) -> Graph:
     """Break `model` down into steps.
 
     Args:
         model: A built model.
         outputs: The names or positions of the outputs to keep. None keeps all.
+        selected: For each feature, whether a claim is about it. What only the others reach is a
+            side branch. If none is selected, all are, but for those of large inputs.
     """
     structure = input_structure(model)
     specs = tree.flatten(structure)
-    steps: list[Step] = list(_sources(specs))
+    steps: list[Step] = list(_sources(specs, selected))
     refs = [Ref(i, tuple(spec.shape), whole_dtype(spec.dtype)) for i, spec in enumerate(specs)]
     with np.errstate(all="ignore"):
         results = _lower(model, structure, refs, steps)
@@ -96,8 +100,8 @@ def trace(model: keras.Model, outputs: types.Outputs = None) -> Graph:
     chosen = {name: ref.step for name, ref in zip(names, results, strict=True)}
     if outputs is not None:
         chosen = {name: chosen[name] for name in _find_outputs(outputs, names)}
-    graph = Graph(steps, chosen, [names.index(name) for name in chosen], Features.of(0), structure)
-    return replace(graph, features=_features(model, graph))
+    positions = [names.index(name) for name in chosen]
+    return Graph(steps, chosen, positions, input_features(model), structure)
 
 
 def _find_outputs(outputs: types.Outputs, names: list[str]) -> list[str]:
@@ -111,12 +115,16 @@ def _find_outputs(outputs: types.Outputs, names: list[str]) -> list[str]:
     return found
 
 
-def _sources(specs: list[keras.KerasTensor]) -> list[Source]:
+def _sources(specs: list[keras.KerasTensor], selected: np.ndarray | None = None) -> list[Source]:
     sources, first = [], 0
     for spec in specs:
         name, shape = f"input {spec.name!r}", row_shape(spec.shape)
-        sources.append(Source(name=name, inputs=(), shape=shape, first=first, spec=spec))
-        first += sources[-1].width
+        own = np.full(shape[-1:] or 1, np.prod(shape) <= LARGE)
+        if selected is not None and selected.any():
+            own = selected[first : first + len(own)]
+        parts = {"first": first, "spec": spec, "selected": own, "followed": bool(own.any())}
+        sources.append(Source(name=name, inputs=(), shape=shape, **parts))
+        first += len(own)
     return sources
 
 
@@ -153,9 +161,10 @@ def table_layer(model: keras.Model) -> NamedInputs | None:
     return None
 
 
-def _features(model: keras.Model, graph: Graph) -> Features:
-    sources = graph.sources
-    if len(sources) == 1 and not isinstance(graph.structure, Mapping):
+def input_features(model: keras.Model) -> Features:
+    structure = input_structure(model)
+    sources = _sources(tree.flatten(structure))
+    if len(sources) == 1 and not isinstance(structure, Mapping):
         (source,) = sources
         first = table_layer(model)
         names = None if first is None else first.input_names()
@@ -163,7 +172,7 @@ def _features(model: keras.Model, graph: Graph) -> Features:
         return Features(keys, {} if names else {source.spec.name: range(source.width)})
     all_keys: list[Hashable] = []
     groups = {}
-    for source, (path, spec) in zip(sources, tree.flatten_with_path(graph.structure), strict=True):
+    for source, (path, spec) in zip(sources, tree.flatten_with_path(structure), strict=True):
         name = "/".join(map(str, path)) if isinstance(path[0], str) else spec.name
         groups[name] = range(source.first, source.first + source.width)
         all_keys += [name] if source.width == 1 else [f"{name}[{i}]" for i in range(source.width)]

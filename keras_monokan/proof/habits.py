@@ -16,18 +16,24 @@ from keras_monokan.shapes.arguments import Bounds
 
 # These treat each row alone, in training too. Some cannot be tried on every backend.
 _ROW_BY_ROW = (
+    layers.AveragePooling2D,
     layers.CategoryEncoding,
     layers.Conv1D,
     layers.Conv2D,
+    layers.Conv3D,
     layers.DepthwiseConv2D,
     layers.Discretization,
     layers.Embedding,
+    layers.GlobalAveragePooling2D,
+    layers.GlobalMaxPooling2D,
     layers.HashedCrossing,
     layers.Hashing,
     layers.IntegerLookup,
+    layers.MaxPooling2D,
     layers.SeparableConv2D,
     layers.StringLookup,
     layers.TextVectorization,
+    layers.ZeroPadding2D,
 )
 # Beside those, and the layers with a rule, these give a number for every input.
 _TOTAL_LAYERS = (
@@ -35,14 +41,10 @@ _TOTAL_LAYERS = (
     layers.Dot,
     layers.GRU,
     layers.GRUCell,
-    layers.GlobalAveragePooling2D,
-    layers.GlobalMaxPooling2D,
     layers.LSTM,
     layers.LSTMCell,
     layers.LayerNormalization,
     layers.Masking,
-    layers.MaxPooling2D,
-    layers.AveragePooling2D,
     layers.MultiHeadAttention,
     layers.EinsumDense,
     layers.SimpleRNN,

@@ -20,6 +20,7 @@ from keras_monokan.shapes.arguments import OPEN, Shapes
 
 POINTS = 6  # on each line
 MIN_LINES, MAX_LINES, MAX_VALUES = 8, 128, 30_000
+LINES_OF_LARGE_ROWS = 2
 STRETCHES = (1.0, 1.0, 1.0, 1.0, 1.0, 3.0, 30.0)
 # What rounding may do, as shares of the outputs' spread and of their size. TF32 fits the first.
 SLACK, SLACK_IN_16_BITS = (5e-3, 1e-4), (1e-1, 4e-2)
@@ -181,7 +182,8 @@ def _draw(
     """Three lines in four move a claimed input. `indices` is `LineMaker`'s."""
     maker = LineMaker(model, graph)
     maker.indices = indices
-    count = int(np.clip(MAX_VALUES // (POINTS * maker.row_size), MIN_LINES, MAX_LINES))
+    least = MIN_LINES if maker.row_size < MAX_VALUES // POINTS else LINES_OF_LARGE_ROWS
+    count = int(np.clip(MAX_VALUES // (POINTS * maker.row_size), least, MAX_LINES))
     features = np.resize(maker.generator.permutation(len(shapes.keys)), count)
     if shapes.selected.any():
         claimed = maker.generator.permutation(np.flatnonzero(shapes.selected))

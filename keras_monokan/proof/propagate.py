@@ -22,6 +22,7 @@ from keras_monokan.proof.steps import (
     Source,
     Step,
     dtype_range,
+    is_summarised,
 )
 
 
@@ -52,9 +53,32 @@ class Facts:
             function(self.positive),
         )
 
+    def hull(self) -> "Facts":
+        """One entry's facts, which hold of every entry."""
+        own = self.map(_without_repeats)
+        convex, concave, positive = (
+            np.all(array, axis=-1, keepdims=True)
+            for array in (own.convex, own.concave, own.positive)
+        )
+        return Facts(_hull(own.slope), convex, concave, _hull(own.value), positive)
+
+    def repeated(self, size: int) -> "Facts":
+        """One entry's facts as those of `size` entries. It takes no memory."""
+        return self.map(lambda array: np.broadcast_to(array, (*array.shape[:-1], size)))
+
+
+def _without_repeats(array: np.ndarray) -> np.ndarray:
+    return array if array.strides[-1] else array[..., :1]
+
+
+def _hull(ends: Interval) -> Interval:
+    return Interval(ends.low.min(-1, keepdims=True), ends.high.max(-1, keepdims=True))
+
 
 def join(parts: Sequence[Facts]) -> Facts:
     """The entries of several tensors, end to end."""
+    if len(parts) == 1:
+        return parts[0]
 
     def ends(pairs: list[Interval]) -> Interval:
         return Interval(*(np.concatenate(side, axis=-1) for side in zip(*pairs, strict=True)))
@@ -73,12 +97,38 @@ def propagate(steps: Sequence[Step], num_features: int) -> list[Facts]:
     facts: list[Facts] = []
     with np.errstate(all="ignore"):
         for step in steps:
-            found = _derive(step, [facts[index] for index in step.inputs], num_features)
+            inputs = [facts[index] for index in step.inputs]
+            alike = isinstance(step, Opaque) or is_summarised(steps, step)
+            found = (_summarise if alike else _derive)(step, inputs, num_features)
             flat, positive = found.slope.zero, found.positive | (found.value.low > 0)
-            facts.append(
-                Facts(found.slope, found.convex | flat, found.concave | flat, found.value, positive)
-            )
+            convex, concave = found.convex | flat, found.concave | flat
+            found = Facts(found.slope, convex, concave, found.value, positive)
+            facts.append(found.repeated(step.size) if alike else found)
     return facts
+
+
+def _summarise(step: Step, inputs: list[Facts], num_features: int) -> Facts:
+    """One entry's facts that hold of all the step's entries, at a cost that ignores its size."""
+    hulls = [x.hull() for x in inputs]
+    parts: dict[str, Any] = {"name": step.name, "inputs": step.inputs, "shape": (1,)}
+    one = replace(step, **parts)
+    if isinstance(step, Source):
+        own = np.isin(np.arange(num_features), step.feature)[:, None].astype(float)
+        value = Interval(*(np.full(1, end) for end in dtype_range(step.spec.dtype)))
+        return Facts(Interval(0 * own, own), own >= 0, own >= 0, value)
+    if isinstance(step, Constant):
+        return replace(_derive(one, [], num_features), value=_hull(Interval.point(step.value)))
+    if isinstance(step, Gather):
+        one = Merge(**parts, kind="mix")
+    elif isinstance(step, Scale):
+        one = Scale(**parts, factor=_hull(step.factor), shift=_hull(step.shift))
+    elif isinstance(step, Leaky):
+        one = Leaky(**parts, alpha=_hull(step.alpha))
+    elif isinstance(step, EdgeSum):
+        row = hulls[0].value.map(lambda end: np.full((1, len(step.convex)), end))
+        low, high = step.values(row)
+        one = Opaque(**parts, reason="", bounds=(low.min(), high.max()))
+    return _derive(one, hulls, num_features)
 
 
 def is_defined(step: Step, inputs: Sequence[Facts]) -> np.ndarray:
@@ -249,8 +299,17 @@ def _edge_sum(step: EdgeSum, inputs: list[Facts], num_features: int) -> Facts:
         by_feature(sum(a.astype("float32") @ b for a, b in _breaks(x, step.slope, *way)) == 0)
         for way in ((step.convex, x.convex, x.concave), (step.concave, x.concave, x.convex))
     )
-    slope = intervals.matmul(x.slope, step.slope).map(by_feature)
-    return Facts(slope, convex, concave, step.values(x.value).map(np.ravel))
+    slope = _by_distinct_row(lambda rows: intervals.matmul(rows, step.slope), x.slope)
+    value = _by_distinct_row(step.values, x.value)
+    return Facts(slope.map(by_feature), convex, concave, value.map(np.ravel))
+
+
+def _by_distinct_row(function: Callable[[Interval], Interval], rows: Interval) -> Interval:
+    """The positions of a sequence, and the features of a side branch, are mostly alike."""
+    seen: dict[bytes, int] = {}
+    first = [seen.setdefault(row.tobytes(), k) for k, row in enumerate(np.hstack(rows))]
+    distinct, places = np.unique(first, return_inverse=True)
+    return function(rows.map(lambda end: end[distinct])).map(lambda end: end[places])
 
 
 @_derive.register
@@ -263,11 +322,14 @@ def _merge(step: Merge, inputs: list[Facts], num_features: int) -> Facts:
         positive = positives.any(axis=0) & np.all([v.low >= 0 for v in values], axis=0)
         slope, value = reduce(intervals.add, slopes), reduce(intervals.add, values)
         return Facts(slope, convex, concave, value, positive)
-    pick = np.max if step.kind == "max" else np.min
+    # How the lower and the upper bound follow from those of the inputs.
+    low, high = {"max": (np.max, np.max), "min": (np.min, np.min), "mix": (np.min, np.max)}[
+        step.kind
+    ]
     return Facts(
         Interval(np.min([s.low for s in slopes], axis=0), np.max([s.high for s in slopes], axis=0)),
-        convex & (step.kind == "max"),
-        concave & (step.kind == "min"),
-        Interval(pick([v.low for v in values], axis=0), pick([v.high for v in values], axis=0)),
-        pick(positives, axis=0),
+        convex & (step.kind != "min"),
+        concave & (step.kind != "max"),
+        Interval(low([v.low for v in values], axis=0), high([v.high for v in values], axis=0)),
+        low(positives, axis=0),
     )

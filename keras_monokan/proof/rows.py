@@ -10,10 +10,21 @@ from keras_monokan._utils.retracing import nested_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph, table_layer
 from keras_monokan.proof.ids import valid_ids
-from keras_monokan.proof.steps import EdgeSum, Gather, Merge, Opaque, Pointwise, Scale, Source, Step
+from keras_monokan.proof.steps import (
+    EdgeSum,
+    Gather,
+    Merge,
+    Opaque,
+    Pointwise,
+    Scale,
+    Source,
+    Step,
+    is_summarised,
+)
 
 MARKS = 15  # points that outline where an entry's values matter
-UNKNOWN_LENGTH = 3
+# For an axis of unknown length. Windows need a longer one, and each stride makes it shorter.
+SHORT, LONG = 3, 64
 LARGEST_WHOLE = 1e6
 
 
@@ -36,7 +47,7 @@ def made_up_rows(model: keras.Model, graph: Graph, count: int = 64) -> list[np.n
     for source, marks, ids in zip(
         graph.sources, outline(graph), valid_ids(graph.steps), strict=True
     ):
-        shape, entry = _entries(source)
+        shape, entry = _entries(source, _free_length(model))
         at = generator.uniform(0, MARKS - 1, (len(entry), count))
         values = _between(marks[entry], at).T
         rows.append(_in_dtype(values, source, ids[entry], True).reshape(count, *shape))
@@ -70,7 +81,8 @@ class LineMaker:
         self.model, self.graph, self.marks = model, graph, outline(graph)
         self.generator = np.random.default_rng(0)
         self.ids, self.indices = valid_ids(graph.steps), False
-        self.row_size = sum(len(_entries(source)[1]) for source in graph.sources)
+        self.entries = [_entries(source, _free_length(model)) for source in graph.sources]
+        self.row_size = sum(len(entry) for _, entry in self.entries)
 
     def draw(self, features: np.ndarray, points: int, stretch: float | np.ndarray = 1.0) -> Lines:
         """One line for each of `features`. `stretch` says how far past the marks each looks."""
@@ -78,7 +90,7 @@ class LineMaker:
         stretch = np.broadcast_to(stretch, count)[:, None]
         blocks, moved = [], np.zeros((count, 2), int)  # which input moves, and which entry
         for number, source in enumerate(self.graph.sources):
-            shape, entry = _entries(source)
+            shape, entry = self.entries[number]
             marks = self.marks[number][entry]
             centre = marks[:, MARKS // 2]
             drawn = _between(marks, generator.uniform(0, MARKS - 1, (len(entry), count))).T
@@ -147,9 +159,14 @@ def _real(model: keras.Model, rows: list[np.ndarray]) -> list[np.ndarray]:
     return [first.nearest_real_rows(rows[0])]
 
 
-def _entries(source: Source) -> tuple[tuple[int, ...], np.ndarray]:
+def _free_length(model: keras.Model) -> int:
+    names = {name for layer in nested_layers(model) for name in vars(layer)}
+    return LONG if names & {"kernel_size", "pool_size"} else SHORT
+
+
+def _entries(source: Source, length: int) -> tuple[tuple[int, ...], np.ndarray]:
     """The shape of a made-up row, and which of the source's entries each of its values is."""
-    shape = tuple(size or UNKNOWN_LENGTH for size in source.spec.shape[1:])
+    shape = tuple(size or length for size in source.spec.shape[1:])
     return shape, np.broadcast_to(np.arange(source.size).reshape(source.shape), shape).ravel()
 
 
@@ -160,8 +177,10 @@ def _is_clip(step: Step) -> bool:
 @np.errstate(all="ignore")
 def outline(graph: Graph) -> list[np.ndarray]:
     """For each source, (entries, MARKS): the knots it meets, traced back to its own units."""
-    marks = [np.full((step.size, MARKS), np.nan) for step in graph.steps]
+    marks = [np.broadcast_to(np.nan, (step.size, MARKS)) for step in graph.steps]
     for index, step in reversed(list(enumerate(graph.steps))):
+        if is_summarised(graph.steps, step):
+            continue
         passed = marks[index]
         if isinstance(step, Opaque) and step.codes:
             passed = np.linspace(-0.49, step.codes - 0.51, MARKS)[None]
@@ -183,7 +202,8 @@ def outline(graph: Graph) -> list[np.ndarray]:
             part = passed[: len(marks[earlier])]
             marks[earlier] = np.where(np.isfinite(part), part, marks[earlier])
             passed = passed[len(part) :] if isinstance(step, Gather) else passed
-    for own, ids in zip(marks, valid_ids(graph.steps), strict=False):
-        own[ids > 0] = np.linspace(-0.49, ids[ids > 0] - 0.51, MARKS, axis=1)
+    for index, ids in enumerate(valid_ids(graph.steps)):
+        among_ids = np.linspace(-0.49, ids - 0.51, MARKS, axis=1)
+        marks[index] = np.where(ids[:, None] > 0, among_ids, marks[index])
     default = np.linspace(-3, 3, MARKS)
     return [np.where(np.isfinite(m), m, default) for m in marks[: len(graph.sources)]]

@@ -4,7 +4,8 @@ A step describes one row of the batch. Its `shape` leaves the batch axis out. An
 length counts as one entry, which stands for every position along it.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,6 +14,8 @@ import numpy as np
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.shapes.activations import Activation
 
+LARGE = 2048  # entries, above which a side branch is not followed entry by entry
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Step:
@@ -20,10 +23,11 @@ class Step:
     inputs: tuple[int, ...]  # indices of earlier steps
     shape: tuple[int, ...]
     layer: Any = None  # the layer whose weights or bounds the step reads
+    followed: bool = True  # whether a selected input reaches it, other than through an `Opaque`
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,6 +39,7 @@ class Source(Step):
 
     first: int
     spec: Any  # its KerasTensor
+    selected: np.ndarray  # which of its features the claim is about
     excepted: tuple[tuple[int, float], ...] = ()  # entries' values that no claim covers
 
     @property
@@ -93,9 +98,12 @@ class EdgeSum(Step):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Merge(Step):
-    """Combines inputs of one shape, entry by entry."""
+    """Combines inputs of one shape, entry by entry.
 
-    kind: Literal["sum", "max", "min"]
+    A "mix" is any weighted mean of them, with weights that no feature moves.
+    """
+
+    kind: Literal["sum", "max", "min", "mix"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -124,6 +132,12 @@ class Opaque(Step):
     ids: tuple[float, ...] = ()  # for each input that it looks up, how many ids are valid
     needs_valid_ids: bool = False  # whether any other id may give NaN, as it does on JAX
     is_cast: bool = False  # whether it only turns its input into whole numbers
+
+
+def is_summarised(steps: Sequence[Step], step: Step) -> bool:
+    """Whether the step is in a large side branch, where one set of facts covers all entries."""
+    sizes = [steps[index].size for index in step.inputs if not steps[index].followed]
+    return not step.followed and max(step.size, sum(sizes)) > LARGE
 
 
 def dtype_range(dtype: str) -> tuple[float, float]:

@@ -170,7 +170,7 @@ class _Tracer:
         """The steps on a path from the feature to an output."""
         live, found = set(self.graph.outputs.values()), []
         for index in reversed(range(len(self.graph.steps))):
-            if index in live and not self.facts[index].slope.zero[self.feature].all():
+            if index in live and any(end[self.feature].any() for end in self.facts[index].slope):
                 live.update(self.graph.steps[index].inputs)
                 found.append(self.graph.steps[index])
         return found[::-1]

@@ -12,8 +12,8 @@ GRID = np.concatenate([[-300, -30], np.linspace(-4, 4, 33), [30, 300]])
 ROWS = 5
 
 
-def proved(model):
-    graph = trace(model)
+def proved(model, selected=None):
+    graph = trace(model, selected=selected)
     return graph, output_facts(graph, propagate(graph.steps, len(graph.features.keys)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_monokan.clamped_layers import keras_type
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.builder import Builder, NoRuleError, Operand, Ref, Rule
+from keras_monokan.proof.builder import TOO_LARGE, Builder, NoRuleError, Operand, Ref, Rule
 from keras_monokan.proof.steps import Gather
 from keras_monokan.shapes import activations
 
@@ -73,6 +73,8 @@ def time_distributed(b: Builder, wrapper: keras.layers.TimeDistributed, x: Ref) 
     is_dense = keras_type(inner) in (keras.layers.Dense, MonoKANDense)
     if is_dense and activations.identify(inner.activation):
         return b.apply(inner, x)  # it acts on the last axis, so all steps can go at once
+    if b.is_too_large([x], b.steps[x.step].size):
+        raise NoRuleError(TOO_LARGE)
     entries = np.arange(b.steps[x.step].size).reshape(x.shape[1] or 1, -1)
     one_step = (x.shape[0], *x.shape[2:])
     results = [b.apply(inner, b.add(Gather, [x], one_step, index=index)) for index in entries]

@@ -1,5 +1,6 @@
 """Rules for the layers with weights or fixed scales."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,21 @@ from keras import layers
 from keras_monokan.clamped_layers import weight_in_use
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof import intervals
-from keras_monokan.proof.builder import Builder, NoRuleError, Ref, check_finite
+from keras_monokan.proof.builder import (
+    TOO_LARGE,
+    Builder,
+    NoRuleError,
+    Ref,
+    check_finite,
+    row_shape,
+)
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.steps import EdgeSum, Leaky, Pointwise
 from keras_monokan.shapes import activations
 from keras_monokan.spline import ranges
 from keras_monokan.spline.edges import Edges, to_numpy
+
+WEIGHTS_PER_ENTRY = 128  # this many weights cost the proof about as much as one entry
 
 
 def mono_kan(b: Builder, layer: MonoKANDense, x: Ref) -> Ref:
@@ -82,9 +92,19 @@ def linear(b: Builder, x: Ref, kernel: np.ndarray, bias: np.ndarray | float, **p
 
 
 def dense(b: Builder, layer: layers.Dense, x: Ref) -> Ref:
-    bias = 0.0 if layer.bias is None else to_numpy(layer.bias)
-    total = linear(b, x.as_float(), to_numpy(weight_in_use(layer)), bias, layer=layer)
+    weights = x.shape[-1] * layer.units
+    if b.is_too_large([x], max(math.prod(row_shape(b.shapes[0])), weights // WEIGHTS_PER_ENTRY)):
+        total = b.opaque([x], TOO_LARGE, b.shapes[0])
+    else:
+        total = layers_own_sum(b, layer, x)
     return b.activate(total, layer.activation)
+
+
+def layers_own_sum(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
+    """`x` times the layer's kernel as a matrix, plus its bias."""
+    kernel = to_numpy(weight_in_use(layer))
+    bias = 0.0 if layer.bias is None else to_numpy(layer.bias)
+    return linear(b, x.as_float(), kernel.reshape(-1, kernel.shape[-1]), bias, layer=layer)
 
 
 def batch_normalization(b: Builder, layer: layers.BatchNormalization, x: Ref) -> Ref:
