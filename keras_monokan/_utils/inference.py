@@ -4,7 +4,7 @@
 and on JAX it gives the weights' buffers away, which is not safe in threads.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -27,6 +27,7 @@ class Inference:
 
     def __init__(self, model: keras.Model) -> None:
         self.model = model
+        self.gave_dict = False  # whether the model's own outputs were a dict
         self._variables = list(model.variables)
         self._changed: dict[int, Any] = {}
         self._compiled: dict[str, Callable[..., Any]] = {}
@@ -43,6 +44,7 @@ class Inference:
         before = [scope.get_current_value(variable) for variable in self._variables]
         with scope, without_gradients():
             outputs = self.model(tree.map_structure(_as_tensor, inputs), training=False)
+        self.gave_dict = isinstance(outputs, Mapping)
         after = [scope.get_current_value(variable) for variable in self._variables]
         changed = {k: new for k, new in enumerate(after) if new is not before[k]}
         return tree.flatten(outputs), changed

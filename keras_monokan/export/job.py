@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 import keras_monokan
 from keras_monokan import types
 from keras_monokan._utils.files import weights_sha256
+from keras_monokan._utils.inference import Inference
 from keras_monokan._utils.retracing import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan.export.names import distinct
@@ -215,10 +216,11 @@ def _for_model(
         part.astype(tensor.dtype) if tensor.dtype in HALF_DTYPES else part
         for part, tensor in zip(rows, tensors, strict=True)
     ]
-    predicted = model.predict_on_batch(keras.tree.pack_sequence_as(graph.structure, rows))
-    results = keras.tree.flatten(predicted)
+    # `predict` would split the rows among a distribution's devices, and wait for other processes.
+    inference = Inference(model)
+    results = inference(keras.tree.pack_sequence_as(graph.structure, rows))
     outputs = list(graph.outputs)
-    if len(results) == 1 and not isinstance(predicted, Mapping):
+    if len(results) == 1 and not inference.gave_dict:
         outputs = ["outputs"]
     elif len(outputs) != len(results):
         outputs = [f"output_{i}" for i in range(len(results))]

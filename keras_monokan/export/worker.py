@@ -9,6 +9,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import keras
@@ -19,8 +20,25 @@ from keras_monokan.export.job import Job
 def run(form: str, model: keras.Model, job: Job, draft: Path) -> None:
     """Write `model` to `draft` as "saved_model" or "onnx", and check it against the job's rows."""
     if keras.backend.backend() == "tensorflow":
-        importlib.import_module(f"keras_monokan.export.{form}_writer").write(model, job, draft)
+        _write_here(form, model, job, draft)
+    else:
+        _write_in_child(form, model, job, draft)
+
+
+def _write_here(form: str, model: keras.Model, job: Job, draft: Path) -> None:
+    import tensorflow as tf
+
+    write = importlib.import_module(f"keras_monokan.export.{form}_writer").write
+    if not tf.distribute.has_strategy():
+        write(model, job, draft)
         return
+    # Inside a strategy's scope, the check would load the file onto all its devices and workers.
+    # A scope holds for one thread, and cannot be left in any other way.
+    with ThreadPoolExecutor(1) as outside_scope:
+        outside_scope.submit(write, model, job, draft).result()
+
+
+def _write_in_child(form: str, model: keras.Model, job: Job, draft: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         model.save(Path(folder, "model.keras"))
         Path(folder, "job.pickle").write_bytes(pickle.dumps((form, job, draft.resolve())))

@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-FLOAT, DOUBLE, STRING, INT64 = 1, 2, 7, 9
-DTYPES = {FLOAT: "float32", DOUBLE: "float64", INT64: "int64"}
+FLOAT, DOUBLE, INT32, STRING, INT64 = 1, 2, 3, 7, 9
+DTYPES = {FLOAT: "float32", DOUBLE: "float64", INT32: "int32", INT64: "int64"}
 STRING_BYTES = 24
 
 

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 from keras_monokan import MonoKANDense
-from keras_monokan.export import publish, to_onnx, to_saved_model
+from keras_monokan.export import job, publish, to_onnx, to_saved_model
 from tests.export.serving import meta_graph, serve
 from tests.helpers import ROOT, normal, run_python, scramble, stack
 
@@ -32,6 +32,16 @@ def visible(base):
         for path in version.rglob("*")
         if path.is_file()
     }
+
+
+def predict_with(predict, monkeypatch):
+    """Stand in for the original's predictions on its own device."""
+
+    class Other(job.Inference):
+        def __call__(self, inputs):
+            return [predict(inputs)]
+
+    monkeypatch.setattr(job, "Inference", Other)
 
 
 @pytest.fixture
@@ -97,7 +107,7 @@ def test_an_export_that_differs_from_the_model_is_not_published(
 ):
     path = export(model, tmp_path / "1")
     before = visible(tmp_path), sorted(tmp_path.rglob("*")), path.stat().st_mtime_ns
-    monkeypatch.setattr(model, "predict_on_batch", lambda x: np.ones((len(x), 1)))
+    predict_with(lambda x: np.ones((len(x), 1)), monkeypatch)
     with pytest.raises(RuntimeError, match="differs from the original"):
         export(model, tmp_path / "1")
     assert before == (visible(tmp_path), sorted(tmp_path.rglob("*")), path.stat().st_mtime_ns)
@@ -123,7 +133,7 @@ def test_a_model_on_a_gpu_with_tf32_is_published(export, tmp_path, monkeypatch):
     model = scramble(stack(8, keras.layers.Dense(16, "tanh"), keras.layers.Dense(1, "sigmoid")))
     x = normal(256, 8)
     assert abs(in_tf32(model)(x) - model.predict_on_batch(x)).max() > 5e-4
-    monkeypatch.setattr(model, "predict_on_batch", in_tf32(model))
+    predict_with(in_tf32(model), monkeypatch)
     assert export(model, tmp_path / "model", sample=x).exists()
 
 
