@@ -14,6 +14,7 @@ import keras
 import numpy as np
 from keras import layers, ops
 
+from keras_monokan._utils.interception import stand_in_for
 from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.retracing import retrace_models_using
 from keras_monokan.constraints import WeightClamp
@@ -140,6 +141,9 @@ class _ClippedView:
     def __init__(self, layer: keras.Layer) -> None:
         self._layer = layer
         stored = ops.convert_to_tensor(getattr(layer, layer.weight_name))
+        if stand_in := stand_in_for(layer):
+            setattr(self, layer.weight_name, stand_in(stored))
+            return
         constraint = _constraint_of(layer)
         clipped = stored if constraint is None else constraint.clip(stored)
         setattr(self, layer.weight_name, straight_through(stored, clipped))

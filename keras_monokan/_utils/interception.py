@@ -22,7 +22,10 @@ _ACTIVE = _StandIns()
 
 @contextmanager
 def standing_in(stand_ins: Mapping[int, StandIn]) -> Iterator[None]:
-    """Within the block, a `MonoKANDense` whose `id` is a key gives that function's result."""
+    """Within the block, a `MonoKANDense` whose `id` is a key gives that function's result.
+
+    A clamped Keras layer passes its stored weight to the function, and computes with the result.
+    """
     before = _ACTIVE.by_layer
     _ACTIVE.by_layer = stand_ins
     try:

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_monokan._utils.interception import standing_in
+from keras_monokan._utils.interception import StandIn, standing_in
 from keras_monokan._utils.retracing import nested_layers
+from keras_monokan.clamped_layers import ClippedWeightLayer, weight_in_use
 from keras_monokan.export.job import HALF_DTYPES, Job
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.calls import input_structure
@@ -23,9 +25,21 @@ Endpoint = Callable[..., dict[str, tf.Tensor]]
 
 
 def folded(model: keras.Model, wide: bool = False) -> AbstractContextManager[None]:
-    """While it lasts, each `MonoKANDense` traces with its projected curves as constants."""
-    layers = [layer for layer in nested_layers(model) if isinstance(layer, MonoKANDense)]
-    return standing_in({id(layer): layer.frozen(wide) for layer in layers if layer.built})
+    """While it lasts, projected curves and clipped weights are traced as constants."""
+    stand_ins: dict[int, StandIn] = {}
+    for layer in nested_layers(model):
+        if isinstance(layer, MonoKANDense) and layer.built:
+            stand_ins[id(layer)] = layer.frozen(wide)
+        elif isinstance(layer, ClippedWeightLayer):
+            stand_ins[id(layer)] = partial(_clipped_weight, layer)
+    return standing_in(stand_ins)
+
+
+def _clipped_weight(layer: keras.Layer, stored: tf.Tensor) -> tf.Tensor:
+    """Clip once, here, so that a server does not do it for each request."""
+    with tf.init_scope():
+        values = keras.ops.convert_to_numpy(weight_in_use(layer))
+    return tf.constant(values, stored.dtype)
 
 
 def endpoint(model: keras.Model, job: Job) -> Endpoint:
