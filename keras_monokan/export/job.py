@@ -19,7 +19,8 @@ from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan.export.names import distinct
 from keras_monokan.proof.calls import input_structure
 from keras_monokan.proof.certify import prove
-from keras_monokan.proof.graph import keras_model, trace
+from keras_monokan.proof.graph import Graph, keras_model, trace
+from keras_monokan.proof.ids import valid_ids
 from keras_monokan.proof.probe import NotRunError, Probe, make_probe
 from keras_monokan.proof.propagate import propagate
 from keras_monokan.proof.rows import made_up_rows
@@ -218,7 +219,13 @@ def _for_model(
     ]
     # `predict` would split the rows among a distribution's devices, and wait for other processes.
     inference = Inference(model)
-    results = inference(keras.tree.pack_sequence_as(graph.structure, rows))
+    try:
+        results = inference(keras.tree.pack_sequence_as(graph.structure, rows))
+    except Exception:
+        _require_valid_ids(graph, names, rows)
+        raise
+    if any(np.isnan(result.astype(float)).any() for result in results):  # JAX raises nothing
+        _require_valid_ids(graph, names, rows)
     outputs = list(graph.outputs)
     if len(results) == 1 and not inference.gave_dict:
         outputs = ["outputs"]
@@ -246,6 +253,20 @@ def _for_model(
         certified=certified,
         half=any(dtype in HALF_DTYPES for dtype in dtypes),
     )
+
+
+def _require_valid_ids(graph: Graph, names: list[str], rows: list[np.ndarray]) -> None:
+    """Name an id of the sample that explains why the model failed on it."""
+    for source, name, part, counts in zip(
+        graph.sources, names, rows, valid_ids(graph.steps), strict=True
+    ):
+        if counts.any():
+            limits = np.broadcast_to(counts.reshape(source.shape), part.shape)
+            if (invalid := (limits > 0) & ((part < 0) | (part >= limits))).any():
+                raise ValueError(
+                    f"`sample` has the id {part[invalid][0]} in input {name!r}, where the model "
+                    f"takes 0 to {limits[invalid][0] - 1}. Encode the ids as for training."
+                )
 
 
 def _for_estimator(

@@ -40,7 +40,7 @@ def _write_here(form: str, model: keras.Model, job: Job, draft: Path) -> None:
 
 def _write_in_child(form: str, model: keras.Model, job: Job, draft: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        model.save(Path(folder, "model.keras"))
+        _save_for_child(model, Path(folder, "model.keras"))
         Path(folder, "job.pickle").write_bytes(pickle.dumps((form, job, draft.resolve())))
         environment = {
             **os.environ,
@@ -51,6 +51,8 @@ def _write_in_child(form: str, model: keras.Model, job: Job, draft: Path) -> Non
         script = f"from {__name__} import main; main()"
         command = [sys.executable, "-P", "-c", script, folder]
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if (error_file := Path(folder, "error.pickle")).exists():
+            raise pickle.loads(error_file.read_bytes())
     if done.returncode:
         raise RuntimeError(
             "The export failed in its TensorFlow child process, which knows only the layers of "
@@ -59,9 +61,28 @@ def _write_in_child(form: str, model: keras.Model, job: Job, draft: Path) -> Non
         )
 
 
+def _save_for_child(model: keras.Model, path: Path) -> None:
+    """Save the model without its optimizer, and without waiting for any other process."""
+    # Keras has no option for the first. On JAX it cannot even save an optimizer with
+    # `use_ema=True` after `predict`, which frees buffers that the two share.
+    uncompiled = object.__new__(type(model))
+    vars(uncompiled).update(vars(model), optimizer=None, compiled=False)
+    # `save` may create a variable, which under a distribution all processes must do together.
+    distribution = keras.distribution.distribution()
+    keras.distribution.set_distribution(None)
+    try:
+        uncompiled.save(path)
+    finally:
+        keras.distribution.set_distribution(distribution)
+
+
 def main() -> None:
     """The child. It reads only what its parent has just written to a private folder."""
     folder = Path(sys.argv[1])
     form, job, draft = pickle.loads((folder / "job.pickle").read_bytes())
     model = keras.saving.load_model(folder / "model.keras", compile=False, safe_mode=False)
-    run(form, model, job, draft)
+    try:
+        run(form, model, job, draft)
+    except OSError as error:  # such as a full disk, which is no fault of the model's layers
+        (folder / "error.pickle").write_bytes(pickle.dumps(error))
+        raise

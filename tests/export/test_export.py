@@ -10,6 +10,7 @@ from keras_monokan import MonoKANClassifier, MonoKANDense, MonoKANRegressor, ada
 from keras_monokan.export import to_onnx, to_saved_model
 from tests.export.serving import meta_graph, serve
 from tests.helpers import (
+    BACKEND,
     LOAN_DIRECTIONS,
     assert_close,
     assert_moves,
@@ -26,6 +27,15 @@ from tests.helpers import (
 
 on_tensorflow = pytest.mark.only_on("tensorflow")
 both_forms = pytest.mark.parametrize("export", [to_saved_model, to_onnx])
+
+
+def forms_from(saved_model, onnx):
+    """Both forms on TensorFlow. Elsewhere each takes a child process, so a backend gets one."""
+    cases = [
+        pytest.param(export, marks=pytest.mark.only_on("tensorflow", backend))
+        for export, backend in ((to_saved_model, saved_model), (to_onnx, onnx))
+    ]
+    return pytest.mark.parametrize("export", cases)
 
 
 def as_request(table):
@@ -56,7 +66,7 @@ def certificate_of(path):
     return certificate
 
 
-@both_forms
+@forms_from(saved_model="jax", onnx="torch")
 @pytest.mark.filterwarnings("ignore::keras_monokan.MonoKANWarning")  # of the odd rows below
 def test_an_estimator_is_served_on_raw_columns(export, regressor, tmp_path):
     path = export(regressor, tmp_path / "model")
@@ -76,12 +86,16 @@ def test_an_estimator_is_served_on_raw_columns(export, regressor, tmp_path):
     assert certificate_of(path)["claim"] == regressor.certify().claim
 
 
-@both_forms
+@forms_from(saved_model="torch", onnx="jax")
 def test_a_keras_model_is_served_with_its_shapes(export, tmp_path):
     claim = {"monotonicity": {0: -1}, "slope_range": {1: (0, 2)}, "output_range": (-90, None)}
     model = stack(3, MonoKANDense(4), keras.layers.Dense(3, "leaky_relu"), MonoKANDense(1))
     adapt(model, normal(99, 3))
-    constrain(scramble(model), **claim)
+    scramble(constrain(model, **claim))  # so the stored weights break the clamps
+    model.compile(keras.optimizers.SGD(use_ema=True), "mse")
+    if BACKEND == "jax":  # as `fit` and then `predict` leave this optimizer
+        model.optimizer.build(model.trainable_variables)
+        model.optimizer.variables[-1].value.delete()
     path = export(model, tmp_path / "model", **claim)
     swept = np.linspace([-300, 1, 1], [300, 1, 1], 99, dtype="float32")
     batches = [normal(1, 3), normal(7, 3), normal(1000, 3), 1000 * normal(1000, 3), swept]
