@@ -24,6 +24,7 @@ from keras_monokan.proof.steps import (
     Pointwise,
     Product,
     Scale,
+    Source,
 )
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.activations import Activation
@@ -160,7 +161,7 @@ def _check_size(graph: Graph, advice: str) -> None:
             raise ValueError(
                 f"There is no formula for {step.name}: {reason}. Use `effect_table` instead."
             )
-        if step in graph.sources and len(step.shape) > 1:
+        if isinstance(step, Source) and (len(step.shape) > 1 or None in step.spec.shape[1:]):
             raise ValueError(
                 f"`formula` needs inputs of shape (rows, features), unlike {step.name}."
             )

@@ -58,6 +58,14 @@ def check_finite(*parts: ArrayLike) -> None:
         raise NoRuleError("it holds a NaN or an infinity", total=False)
 
 
+def read_constant(constant: ArrayLike) -> np.ndarray:
+    if isinstance(constant, keras.Variable) or getattr(constant, "requires_grad", False):
+        raise NoRuleError("it uses a weight that belongs to no layer")
+    value = to_numpy(constant) if keras.ops.is_tensor(constant) else np.asarray(constant, float)
+    check_finite(value)
+    return value
+
+
 @dataclass(frozen=True)
 class Ref:
     """A tensor of the graph.
@@ -189,10 +197,7 @@ class Builder:
     def spread(self, constant: ArrayLike, shape: Sequence[int | None] | None = None) -> np.ndarray:
         """A constant as Keras would broadcast it against one row, flat."""
         shape = self.shapes[0] if shape is None else shape
-        if isinstance(constant, keras.Variable) or getattr(constant, "requires_grad", False):
-            raise NoRuleError("it uses a weight that belongs to no layer")
-        value = to_numpy(constant) if keras.ops.is_tensor(constant) else np.asarray(constant, float)
-        check_finite(value)
+        value = read_constant(constant)
         try:
             return np.broadcast_to(value, (1, *row_shape(shape))).ravel()
         except ValueError:

@@ -38,13 +38,11 @@ _ROW_BY_ROW = (
 # Beside those, and the layers with a rule, these give a number for every input.
 _TOTAL_LAYERS = (
     layers.Bidirectional,
-    layers.Dot,
     layers.GRU,
     layers.GRUCell,
     layers.LSTM,
     layers.LSTMCell,
     layers.LayerNormalization,
-    layers.Masking,
     layers.MultiHeadAttention,
     layers.EinsumDense,
     layers.SimpleRNN,

@@ -215,5 +215,6 @@ def _layer_arguments(
             raise NoRuleError(f"it is called with the option `{name}`")
     if not given:
         return x, None
-    refs = [part for part in given if isinstance(part, Ref)]
-    return x, frozenset(ref.step for ref in refs)
+    if not all(isinstance(part, Ref) and part.whole == "bool" for part in given):
+        raise NoRuleError("its mask is a constant, or is not boolean")
+    return x, frozenset(ref.step for ref in given)

@@ -10,6 +10,7 @@ from keras_monokan.tabular.layers import ColumnEncoder, ColumnNames, Exposure, L
 
 WIDTH = 3
 SIGNS = [1.5, -2.0, 0.0]
+MATRIX = np.array([SIGNS, [0.5, 1.0, -1.0], [0.0, 3.0, 2.0]], "float32")
 
 
 def of(kind, *args, **kwargs):
@@ -43,6 +44,31 @@ def pools(kind):
         on_steps(kind, 2, 2, "same"),
         on_steps(kind, 3, 1, "same"),
     ]
+
+
+def three(x):
+    flat = layers.Flatten()(x)
+    return ops.take(flat, [k % flat.shape[1] for k in (0, flat.shape[1] // 2, -1)], axis=1)
+
+
+def convolved(kind, shape, *args, **kwargs):
+    """Twelve entries, none like another, in the given shape."""
+
+    def case(a, b):
+        x = layers.Reshape(shape)(ops.concatenate([a, b, ops.relu(a), -2 * b], axis=1))
+        return three(kind(*args, **kwargs)(x))
+
+    return case
+
+
+def factors(b):
+    """(rows, 3, 3), of both signs, and each of a proved sign."""
+    return ops.stack([ops.sigmoid(b), -ops.softplus(ops.tanh(b)), ops.sigmoid(-b)], axis=1)
+
+
+def masked_mean(a, b):
+    keep = ops.concatenate([b[:, :2] > 0, ops.ones_like(b[:, :1], "bool")], axis=1)
+    return three(layers.GlobalAveragePooling1D()(steps(a, -a), mask=keep))
 
 
 def batch_normalization(a, b):
@@ -83,6 +109,16 @@ CASES = {
         of(layers.Dense, WIDTH, "softplus", use_bias=False),
         lambda a, b: layers.Dense(WIDTH, layers.ELU(2.0))(a),
     ],
+    layers.Conv1D: [
+        convolved(layers.Conv1D, (6, 2), 2, 3, activation="tanh"),
+        convolved(layers.Conv1D, (6, 2), 2, 2, padding="causal", dilation_rate=2),
+        convolved(layers.Conv1D, (6, 2), 2, 3, 2, "same", use_bias=False),
+    ],
+    layers.Conv2D: [
+        convolved(layers.Conv2D, (3, 2, 2), 2, 2, padding="same"),
+        convolved(layers.Conv2D, (3, 4, 1), 2, (2, 1), (1, 2), activation="relu"),
+    ],
+    layers.Conv3D: [convolved(layers.Conv3D, (2, 3, 2, 1), 1, (1, 2, 2), padding="same")],
     layers.BatchNormalization: [batch_normalization, on_steps(layers.BatchNormalization, axis=1)],
     layers.Normalization: [
         of(layers.Normalization, mean=[1.0, 2.0, 3.0], variance=[4.0, 1.0, 0.1]),
@@ -104,6 +140,7 @@ CASES = {
     layers.Softmax: [of(layers.Softmax)],
     layers.Identity: [of(layers.Identity)],
     layers.ActivityRegularization: [of(layers.ActivityRegularization, 0.1)],
+    layers.Masking: [lambda a, b: layers.Masking()(ops.relu(steps(a, b)))[:, :, 0]],
     layers.Dropout: [of(layers.Dropout, 0.5)],
     layers.AlphaDropout: [of(layers.AlphaDropout, 0.5)],
     layers.GaussianDropout: [of(layers.GaussianDropout, 0.5)],
@@ -115,7 +152,13 @@ CASES = {
     layers.Maximum: [merged(layers.Maximum)],
     layers.Minimum: [merged(layers.Minimum)],
     layers.Multiply: [lambda a, b: layers.Multiply()([ops.softplus(a), ops.sigmoid(b)])],
+    layers.Dot: [
+        lambda a, b: layers.Dot((1, 2))([a, factors(b)]),
+        lambda a, b: three(layers.Dot(1)([factors(b), steps(a, a)])),
+        lambda a, b: b + layers.Dot(-1)([a, ops.sigmoid(b)]),
+    ],
     layers.GlobalAveragePooling1D: [
+        masked_mean,
         on_steps(layers.GlobalAveragePooling1D),
         on_steps(layers.GlobalAveragePooling1D, "channels_first", keepdims=True),
     ],
@@ -158,6 +201,28 @@ CASES = {
         lambda a, b: ops.true_divide(ops.relu(a), ops.tanh(b) - 2),
     ],
     "Negative": [op(ops.negative)],
+    "Where": [
+        lambda a, b: ops.where(b[:, :1] > 0, ops.tanh(a), 2 * ops.relu(a) + 1),
+        lambda a, b: ops.where(b > 1, -1.0, ops.softplus(a)),
+        lambda a, b: ops.where(np.array([True, False, True]), a, -b),
+    ],
+    "ZerosLike": [lambda a, b: ops.maximum(a, ops.zeros_like(b))],
+    "OnesLike": [lambda a, b: a * ops.ones_like(b) - ops.ones_like(a, "int32")],
+    "Matmul": [
+        op(ops.matmul, MATRIX),
+        lambda a, b: ops.matmul(a[:, None], factors(b))[:, 0],
+        lambda a, b: three(ops.matmul(MATRIX, steps(a, b))),
+        lambda a, b: ops.matmul(steps(a, b), MATRIX[0, :2]),
+    ],
+    "Einsum": [
+        lambda a, b: ops.einsum("bi,bji->bj", a, factors(b)),
+        lambda a, b: ops.einsum("...i,ji", a, MATRIX),
+        lambda a, b: ops.einsum("ij,bi,bj->bj", MATRIX, a, ops.sigmoid(b)),
+        lambda a, b: ops.einsum("bij,ij->bi", steps(a, b), MATRIX[:, :2]),
+        lambda a, b: three(ops.einsum("bij->bji", steps(a, b))),
+    ],
+    "Dot": [op(ops.dot, MATRIX)],
+    "Cumsum": [op(ops.cumsum, -1), lambda a, b: three(ops.cumsum(steps(a, -b), axis=1))],
     "Sum": [lambda a, b: ops.sum(steps(a, b), axis=-1)],
     "Mean": [lambda a, b: ops.mean(steps(a, b), axis=(1, 2))[:, None] + a],
     "Max": [lambda a, b: ops.max(steps(a, b), axis=2)],
@@ -205,3 +270,5 @@ CASES = {
 }
 # These rules give bounds, and no slopes.
 BOUNDS_ONLY = {layers.Softmax, "Softmax", "Square", "Absolute"}
+# These read a condition or a mask, and give slopes in all else.
+CONDITIONAL = {"Where", layers.GlobalAveragePooling1D}

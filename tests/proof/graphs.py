@@ -89,6 +89,14 @@ HAZARDS = [
     lambda a, b: a + layers.LayerNormalization()(b),
     lambda a, b: a + layers.Dense(WIDTH, "gelu")(b),
     lambda a, b: a * b,
+    lambda a, b: (
+        a + layers.GlobalAveragePooling1D()(layers.Masking()(ops.relu(steps(a, b))))[:, :1]
+    ),
+    lambda a, b: ops.where(a > b, a, -b),
+    lambda a, b: ops.einsum("bi,bj->bi", a, b),
+    lambda a, b: a + ops.einsum("bi,ci->bi", a, ops.sigmoid(b)) * 1e-3,
+    lambda a, b: a + layers.Dot(1, normalize=True)([a, ops.sigmoid(b)]),
+    lambda a, b: layers.Masking(1.0)(a[:, :, None])[:, :, 0],
     lambda a, b: a / b,
     lambda a, b: ops.sqrt(a),
 ]
@@ -131,6 +139,9 @@ def clampable_graph(seed):
         lambda a, b: ops.sigmoid(a) * ops.softplus(b),
         lambda a, b: layers.TimeDistributed(kan())(layers.RepeatVector(2)(a))[:, 0],
         lambda a, b: layers.GlobalMaxPooling1D()(ops.stack([a, b], axis=1)),
+        lambda a, b: layers.Conv1D(1, 2, padding="same")(ops.stack([a, b], axis=2))[:, :, 0],
+        lambda a, b: ops.cumsum(a, axis=1) + ops.ones_like(b),
+        lambda a, b: ops.einsum("bi,bj->bi", ops.sigmoid(a), ops.softplus(b)),
     ]
     inputs = keras.Input((WIDTH,))
     tensors = [kan()(inputs)]

@@ -10,7 +10,7 @@ from keras_monokan import MonoKANDense, MonotonicClamp, certify, constrain
 from keras_monokan.proof.rules import LAYER_RULES, OP_RULES
 from keras_monokan.proof.steps import Opaque
 from tests.helpers import array, assert_moves, normal, scramble, stack, sweeps
-from tests.proof.cases import BOUNDS_ONLY, CASES, WIDTH
+from tests.proof.cases import BOUNDS_ONLY, CASES, CONDITIONAL, WIDTH
 from tests.proof.checks import assert_true_of, proved
 
 pytestmark = pytest.mark.usefixtures("no_probe")
@@ -34,7 +34,10 @@ def test_a_rule_is_true_of_its_op_fresh_and_after_loading(key, tmp_path):
         assert_true_of(each, facts)
         found.append(np.concatenate([*facts.slope, facts.value]))
         opaque = [step for step in graph.steps if isinstance(step, Opaque)]
-        assert [step.bounds[0] for step in opaque] == [0] * (key in BOUNDS_ONLY)
+        if key in CONDITIONAL:
+            assert np.isfinite(facts.slope).all(axis=0)[:WIDTH].all()
+        else:
+            assert [step.bounds[0] for step in opaque] == [0] * (key in BOUNDS_ONLY)
     np.testing.assert_allclose(*found, rtol=1e-6)
 
 
@@ -44,6 +47,24 @@ def inputs(shape=(2,)):
 
 def kan(x, **options):
     return MonoKANDense(2, num_knots=3, **options)(x)
+
+
+def mixing(z):
+    return layers.Reshape((2, 2))(ops.abs(layers.Dense(4)(z)))
+
+
+def pooled(steps):
+    return layers.GlobalAveragePooling1D()(steps)
+
+
+def anchored(x, z):
+    curve = MonoKANDense(2, num_knots=3)
+    return (curve(x) - curve(ops.zeros_like(x))) * ops.exp(z)
+
+
+def convolved(x, z):
+    h = layers.Conv1D(3, 2, padding="causal", activation="tanh")(ops.stack([x, z], axis=-1))
+    return layers.Flatten()(layers.Conv2D(1, 2, padding="same")(h[..., None]))
 
 
 BUILT_BY_USERS = {
@@ -58,6 +79,14 @@ BUILT_BY_USERS = {
     "PReLU": lambda x, z: kan(layers.PReLU()(layers.Dense(3)(x) + z[:, :1])),
     "PReLU inside Dense": lambda x, z: layers.Dense(2, layers.PReLU())(x) + z,
     "logarithms": lambda x, z: kan(ops.log1p(ops.relu(x)) + ops.log(ops.softplus(kan(x)))) + z,
+    "mixing by matmul": lambda x, z: kan(ops.matmul(kan(x)[:, None], mixing(z))[:, 0]),
+    "mixing by Dot": lambda x, z: kan(layers.Dot(1)([layers.Dense(2)(x), -mixing(z)])),
+    "mixing by einsum": lambda x, z: ops.einsum("bi,bij->bj", kan(x), mixing(z)),
+    "fixed matrix": lambda x, z: kan(ops.matmul(kan(x), np.float32([[1, -2], [-3, 1]]))) + z,
+    "hazard": lambda x, z: ops.exp(-ops.cumsum(layers.Dense(2, "softplus")(x + z), axis=1)),
+    "anchor": anchored,
+    "choice": lambda x, z: kan(ops.where(z > 0, kan(x), -layers.Dense(2)(x))),
+    "convolution": lambda x, z: convolved(kan(x), z),
     "root": lambda x, z: ops.sqrt(kan(x, output_range=(0, None))) + z,
 }
 
@@ -82,6 +111,23 @@ def test_what_users_build_is_clamped_and_proved_for_any_weights(name, tmp_path):
         (lambda x, z: ops.log1p(x) + z, "not proved to stay above -1"),
         (lambda x, z: ops.sqrt(kan(x)) + z, "not proved to stay above 0"),
         (lambda x, z: x / 0.0 + z, "divides by zero"),
+        (lambda x, z: ops.matmul(kan(x)[:, None], z[:, :, None]), "sign is not proved"),
+        (lambda x, z: ops.einsum("bi,bi->b", kan(x), z), "sign is not proved"),
+        (lambda x, z: ops.einsum("bi,ci->bi", x, ops.exp(z)), "rows of the batch"),
+        (lambda x, z: ops.einsum("bii->bi", ops.stack([x, z], 1)), "diagonal"),
+        (lambda x, z: ops.dot(x, np.float32([[1], [-1]])) + z, "opposite|either sign"),
+        (lambda x, z: layers.Dot(1, normalize=True)([x, ops.exp(z)]), "by their lengths"),
+        (lambda x, z: ops.cumsum(x + z, axis=0), "rows of a batch"),
+        (lambda x, z: ops.cumsum(x + z, axis=1, dtype="int32"), "whole numbers"),
+        (lambda x, z: ops.where(x > 0, x - 1, z), "Greater"),
+        (lambda x, z: ops.where(x, x, z), "jumps where its condition changes"),
+        (lambda x, z: ops.where(z > 0, x, -x), "opposite|either sign"),
+        (lambda x, z: x * (ops.ones_like(z, "int8") * 100 * 2), "sign is not proved"),
+        (lambda x, z: x * (ops.zeros_like(z, "uint8") - 1) * -1.0, "opposite|either sign"),
+        (lambda x, z: layers.Conv1D(2, 1, groups=2)((x + z)[:, None]), "groups"),
+        (lambda x, z: layers.Conv1D(2, 1, activation="gelu")((x + z)[:, None]), "gelu"),
+        (lambda x, z: layers.Masking(-1.0)(x) + z, "jumps to 0"),
+        (lambda x, z: z + pooled(layers.Masking()(x[:, :, None])), "skip some steps"),
     ],
 )
 def test_a_refusal_names_its_cause(build, cause):
@@ -119,6 +165,47 @@ def test_a_sequence_model_is_clamped_and_proved(length, last):
     x = normal(50, 6, 2)
     moved = x + np.eye(12, dtype="float32")[4].reshape(6, 2)
     assert (array(model(moved)) <= array(model(x)) + 1e-6).all()
+
+
+OVER_ANY_LENGTH = {
+    "sum": lambda h: ops.sum(h, axis=1),
+    "running sum": lambda h: ops.cumsum(h, axis=1)[:, -1],
+    "weighted sum": lambda h: ops.einsum("bti,bti->b", ops.softplus(h), ops.sigmoid(h))[:, None],
+    "convolution": lambda h: layers.Conv1D(2, 3, padding="same")(h)[:, 0],
+    "masking": lambda h: ops.sum(layers.Dense(1)(layers.Masking()(h)), axis=1),
+}
+
+
+@pytest.mark.parametrize("name", OVER_ANY_LENGTH)
+def test_what_is_proved_of_any_length_is_true_of_each(name):
+    x = keras.Input((None, 2))
+    model = scramble(keras.Model(x, OVER_ANY_LENGTH[name](kan(x, output_range=(1, 2)))))
+    certificate = certify(constrain(model, {0: -1}), {0: -1})
+    assert certificate.holds
+    (low, high), slopes = certificate.output_bounds, certificate.slope_bounds[0]
+    for length in (1, 30):
+        rows = normal(40, length, 2)
+        moved = rows + np.eye(2 * length, dtype="float32")[0].reshape(length, 2)
+        y, rise = array(model(rows)), array(model(moved) - model(rows))
+        assert low - 1e-4 <= y.min() <= y.max() <= high + 1e-4
+        assert slopes[0] - 1e-4 <= rise.min() <= rise.max() <= 1e-4
+
+
+def test_a_sum_of_any_length_has_no_upper_bound():
+    x = keras.Input((None,))
+    model = keras.Model(x, ops.sum(ops.sigmoid(x), axis=1))
+    assert certify(model, 1, output_range=(0, None))
+    assert not certify(model, output_range=(0, 1e9))
+    assert not certify(keras.Model(x, x[:, 0] - ops.mean(x, axis=1)), 1)
+
+
+@pytest.mark.only_on("torch", "jax")
+def test_a_convolution_has_the_slopes_of_its_jacobian():
+    for options in ({"data_format": "channels_first"}, {"dilation_rate": (2, 1)}, {"strides": 2}):
+        convolution = layers.Conv2D(2, (2, 3), padding="same", use_bias=False, **options)
+        model = stack(24, layers.Reshape((2, 4, 3)), convolution, layers.Flatten())
+        for side in proved(model)[1].slope:
+            np.testing.assert_allclose(side, array(model(np.eye(24, dtype="float32"))), atol=1e-6)
 
 
 @pytest.mark.only_on("tensorflow")

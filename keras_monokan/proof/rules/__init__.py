@@ -13,12 +13,23 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.builder import NoRuleError, Rule
 from keras_monokan.proof.calls import is_from_keras, why_no_graph
 from keras_monokan.proof.overrides import changed_method
-from keras_monokan.proof.rules import arithmetic, moves, pointwise, reductions, weighted
+from keras_monokan.proof.rules import (
+    arithmetic,
+    contractions,
+    convolutions,
+    moves,
+    pointwise,
+    reductions,
+    weighted,
+)
 from keras_monokan.shapes import activations
 
 LAYER_RULES: dict[type, Rule] = {
     MonoKANDense: weighted.mono_kan,
     layers.Dense: weighted.dense,
+    layers.Conv1D: convolutions.convolution,
+    layers.Conv2D: convolutions.convolution,
+    layers.Conv3D: convolutions.convolution,
     layers.BatchNormalization: weighted.batch_normalization,
     layers.Normalization: weighted.normalization,
     layers.Rescaling: weighted.rescaling,
@@ -30,6 +41,7 @@ LAYER_RULES: dict[type, Rule] = {
     layers.Softmax: pointwise.softmax,
     layers.Identity: pointwise.identity,
     layers.ActivityRegularization: pointwise.identity,
+    layers.Masking: pointwise.masking,
     layers.Dropout: pointwise.noise,
     layers.AlphaDropout: pointwise.noise,
     layers.GaussianDropout: pointwise.noise,
@@ -41,6 +53,7 @@ LAYER_RULES: dict[type, Rule] = {
     layers.Maximum: arithmetic.merge("max"),
     layers.Minimum: arithmetic.merge("min"),
     layers.Multiply: arithmetic.multiply,
+    layers.Dot: contractions.dot_layer,
     layers.GlobalAveragePooling1D: reductions.global_pooling("mean"),
     layers.GlobalMaxPooling1D: reductions.global_pooling("max"),
     layers.AveragePooling1D: reductions.window_pooling("mean"),
@@ -64,6 +77,13 @@ OP_RULES: dict[str, Rule] = {
     "Divide": arithmetic.divide,
     "TrueDivide": arithmetic.divide,
     "Negative": arithmetic.negative,
+    "Where": arithmetic.where,
+    "ZerosLike": arithmetic.filled_with(0.0),
+    "OnesLike": arithmetic.filled_with(1.0),
+    "Matmul": contractions.matmul,
+    "Einsum": contractions.einsum,
+    "Dot": contractions.dot,
+    "Cumsum": reductions.cumsum,
     "Sum": reductions.reduction("sum"),
     "Mean": reductions.reduction("mean"),
     "Max": reductions.reduction("max"),

@@ -1,5 +1,6 @@
 """Rules for sums, products and the like of tensors and constants."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, Literal, cast
@@ -7,9 +8,17 @@ from typing import Any, Literal, cast
 import keras
 import numpy as np
 
-from keras_monokan.proof.builder import Builder, NoRuleError, Operand, Ref, Rule, row_shape
+from keras_monokan.proof.builder import (
+    Builder,
+    NoRuleError,
+    Operand,
+    Ref,
+    Rule,
+    row_shape,
+    whole_dtype,
+)
 from keras_monokan.proof.intervals import Interval
-from keras_monokan.proof.steps import Merge, Product
+from keras_monokan.proof.steps import Constant, Gather, Merge, Product
 
 
 def _operands(op: keras.Operation, given: tuple[Any, ...]) -> list[Any]:
@@ -22,9 +31,14 @@ def _operands(op: keras.Operation, given: tuple[Any, ...]) -> list[Any]:
             replace(ref, shape=(ref.shape[0], *[1] * (rank - len(ref.shape)), *ref.shape[1:]))
             for ref in given[0]
         ]
-    if any(map(_is_float, operands[:2])):  # then every partial result is a float
+    return in_one_dtype(operands)
+
+
+def in_one_dtype(operands: Sequence[Operand]) -> list[Any]:
+    """Operands that are combined from left to right, as floats if every partial result is one."""
+    if any(map(_is_float, operands[:2])):
         return [part.as_float() if isinstance(part, Ref) else part for part in operands]
-    return operands
+    return list(operands)
 
 
 def _is_float(operand: Operand) -> bool:
@@ -62,10 +76,10 @@ def multiply(b: Builder, op: keras.Operation, *given: Operand | list[Ref]) -> Re
     operands = _operands(op, given)
     if isinstance(op, keras.Layer):
         b.refuse_masks(operands)
-    return reduce(partial(_times, b), operands)
+    return reduce(partial(times, b), operands)
 
 
-def _times(b: Builder, first: Operand, second: Operand) -> Ref:
+def times(b: Builder, first: Operand, second: Operand) -> Ref:
     x, factor = (first, second) if isinstance(first, Ref) else (second, first)
     if isinstance(factor, Ref):
         return b.add(Product, [b.operand(x), b.operand(factor)])
@@ -81,3 +95,22 @@ def divide(b: Builder, op: keras.Operation | None, x: Operand, divisor: Operand)
         raise NoRuleError("it divides by zero")
     exact = (abs(np.frexp(flat)[0]) == 0.5).all()  # powers of two
     return b.scale(x, 1 / flat if exact else Interval.around(1 / flat))
+
+
+def where(b: Builder, op: keras.Operation, condition: Operand, *choices: Operand) -> Ref:
+    if any(choice is None for choice in choices) or not any(map(_is_float, choices)):
+        raise NoRuleError("it gives whole numbers, which can wrap. Cast to a float first")
+    first, second = (b.operand(choice) for choice in in_one_dtype(choices))
+    if not isinstance(condition, Ref):
+        chosen = b.spread(condition) == 0
+        return b.add(Gather, [first, second], index=np.arange(len(chosen)) + len(chosen) * chosen)
+    either = b.add(Merge, [first, second], kind="mix")
+    return b.also_reading(either, [b.operand(condition)], "it jumps where its condition changes")
+
+
+def filled_with(value: float) -> Rule:
+    def rule(b: Builder, op: keras.Operation, x: Ref) -> Ref:
+        whole = x.whole if op.dtype is None else whole_dtype(op.dtype)
+        return replace(b.add(Constant, [], value=b.spread(value)), whole=whole)
+
+    return rule

@@ -5,7 +5,7 @@ from dataclasses import replace
 import keras
 import numpy as np
 
-from keras_monokan.proof.builder import Builder, NoRuleError, Ref, Rule
+from keras_monokan.proof.builder import Builder, NoRuleError, Ref, Rule, read_constant
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.activations import Activation
 
@@ -17,6 +17,13 @@ def identity(b: Builder, op: keras.Operation, x: Ref) -> Ref:
 def noise(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
     b.refuse_training("is random")
     return x
+
+
+def masking(b: Builder, layer: keras.layers.Masking, x: Ref) -> Ref:
+    """It writes 0 over the steps that it masks, which changes nothing if they were 0."""
+    if read_constant(layer.mask_value).any():
+        raise NoRuleError("it jumps to 0 at its `mask_value`")
+    return x.with_mask(frozenset([x.step]))
 
 
 def cast(b: Builder, op: keras.Operation, x: Ref) -> Ref:

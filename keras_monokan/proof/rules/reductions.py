@@ -1,22 +1,33 @@
 """Rules for reductions and pooling.
 
 Along an axis of unknown length, one entry stands for all. So a mean along it has that entry's
-slopes and bounds, and so has a maximum, which keeps convexity alone.
+slopes and bounds, and so has a maximum, which keeps convexity alone. A sum is that mean times
+the length.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import keras
 import numpy as np
 
-from keras_monokan.proof.builder import Builder, NoRuleError, Ref, Rule, row_shape
+from keras_monokan.proof.builder import (
+    MAX_ENTRIES,
+    TOO_LARGE,
+    Builder,
+    NoRuleError,
+    Ref,
+    Rule,
+    row_shape,
+    whole_dtype,
+)
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.rules.arithmetic import divide
 from keras_monokan.proof.rules.weighted import linear
-from keras_monokan.proof.steps import Gather, Merge
+from keras_monokan.proof.steps import Gather, Merge, Scale
 
-Kind = Literal["sum", "mean", "max", "min"]
+Kind = Literal["sum", "mean", "max", "min", "mix"]
 
 
 def reduction(kind: Kind) -> Rule:
@@ -24,16 +35,18 @@ def reduction(kind: Kind) -> Rule:
         if getattr(op, "initial", None) is not None:
             raise NoRuleError("it is called with the option `initial`")
         axes = range(len(x.shape)) if op.axis is None else np.ravel(op.axis).tolist()
-        return _reduce(b, x, kind, sorted(axis % len(x.shape) for axis in axes))
+        return reduce_axes(b, x, kind, sorted(axis % len(x.shape) for axis in axes))
 
     return rule
 
 
 def global_pooling(kind: Kind) -> Rule:
     def rule(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
-        if kind == "mean":
-            b.refuse_masks([x])
-        return _reduce(b, x, kind, [_steps_axis(layer)])
+        if kind != "mean" or x.mask is None:
+            return reduce_axes(b, x, kind, [_steps_axis(layer)])
+        mean = reduce_axes(b, replace(x, mask=None), "mix", [_steps_axis(layer)])
+        masks = [Ref(step, ()) for step in sorted(x.mask)]
+        return b.also_reading(mean, masks, "a mask makes it skip some steps", total=False)
 
     return rule
 
@@ -42,14 +55,14 @@ def _steps_axis(layer: keras.Layer) -> int:
     return 1 if layer.data_format == "channels_last" else 2
 
 
-def _reduce(b: Builder, x: Ref, kind: Kind, axes: Sequence[int]) -> Ref:
+def reduce_axes(b: Builder, x: Ref, kind: Kind, axes: Sequence[int]) -> Ref:
     if 0 in axes:
         raise NoRuleError("it mixes the rows of a batch", erratic=True)
     free = any(x.shape[axis] is None for axis in axes)
     entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
     count = int(np.prod([entries.shape[axis] for axis in axes]))
     groups = np.moveaxis(entries, axes, range(-len(axes), 0)).reshape(-1, count)
-    if kind in ("max", "min"):
+    if kind in ("max", "min", "mix"):
         parts = [b.add(Gather, [x], index=column) for column in groups.T]
         return b.add(Merge, parts, kind=kind)
     lined_up = b.add(Gather, [x], (None, *groups.shape), index=groups.ravel())
@@ -57,9 +70,30 @@ def _reduce(b: Builder, x: Ref, kind: Kind, axes: Sequence[int]) -> Ref:
     total = b.add(Merge, [summed], kind="sum")  # the same entries, in the output's shape
     if kind == "mean":
         return divide(b, None, total, count)
-    if free:
-        raise NoRuleError("it sums over an axis of unknown length")
-    return total
+    return _times_length(b, total) if free else total
+
+
+def _times_length(b: Builder, x: Ref) -> Ref:
+    size = b.steps[x.step].size
+    length = Interval(np.ones(size), np.full(size, np.inf))
+    return b.add(Scale, [x], x.shape, factor=length, shift=Interval.point(np.zeros(size)))
+
+
+def cumsum(b: Builder, op: keras.Operation, x: Ref) -> Ref:
+    if op.axis is None or op.axis % len(x.shape) == 0:
+        raise NoRuleError("it mixes the rows of a batch", erratic=True)
+    if op.dtype is not None and whole_dtype(op.dtype):
+        raise NoRuleError("it rounds to whole numbers")
+    length = x.shape[op.axis]
+    if length is None:
+        return _times_length(b, x)
+    if length**2 > MAX_ENTRIES:
+        raise NoRuleError(TOO_LARGE)
+    entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
+    order = np.moveaxis(entries, op.axis, -1).reshape(-1, length)
+    lined_up = b.add(Gather, [x], (None, *order.shape), index=order.ravel())
+    sums = linear(b, lined_up, np.triu(np.ones((length, length))), 0.0)
+    return b.add(Gather, [sums], index=np.argsort(order.ravel()))
 
 
 def window_pooling(kind: Literal["mean", "max"]) -> Rule:

@@ -1,0 +1,187 @@
+"""Rules for sums of products: `matmul`, `einsum`, `dot` and the `Dot` layer.
+
+Each names the axes of its operands and of its result, as `einsum` does.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import keras
+import numpy as np
+
+from keras_monokan.proof.builder import (
+    TOO_LARGE,
+    Builder,
+    NoRuleError,
+    Operand,
+    Ref,
+    read_constant,
+    row_shape,
+)
+from keras_monokan.proof.rules.arithmetic import in_one_dtype, times
+from keras_monokan.proof.rules.reductions import reduce_axes
+from keras_monokan.proof.rules.weighted import linear
+from keras_monokan.proof.steps import Gather
+
+Labels = Sequence[Hashable]
+
+
+def matmul(b: Builder, op: keras.Operation, first: Operand, second: Operand) -> Ref:
+    ranks = _rank(first), _rank(second)
+    rows, columns = "m" * (ranks[0] > 1), "n" * (ranks[1] > 1)
+    return _by_subscripts(b, f"...{rows}k,...k{columns}->...{rows}{columns}", [first, second])
+
+
+def einsum(b: Builder, op: keras.Operation, *operands: Operand) -> Ref:
+    return _by_subscripts(b, op.subscripts.replace(" ", ""), operands)
+
+
+def dot(b: Builder, op: keras.Operation, first: Operand, second: Operand) -> Ref:
+    if _rank(second) > 2:
+        raise NoRuleError("its second operand has more than two axes")
+    return _by_axes(b, [first, second], [-1, 0], shared=0)
+
+
+def dot_layer(b: Builder, layer: keras.layers.Dot, operands: list[Ref]) -> Ref:
+    if layer.normalize:
+        raise NoRuleError("it divides its inputs by their lengths")
+    return _by_axes(b, operands, np.broadcast_to(layer.axes, 2).tolist(), shared=1)
+
+
+def _rank(operand: Operand) -> int:
+    return len(operand.shape) if hasattr(operand, "shape") else np.ndim(operand)
+
+
+def _by_axes(b: Builder, operands: Sequence[Operand], axes: Sequence[int], shared: int) -> Ref:
+    """Sum over one axis of each operand. The first `shared` axes are common. Others are kept."""
+    labels, result = [], list[Hashable](range(shared))
+    for number, (operand, summed) in enumerate(zip(operands, axes, strict=True)):
+        own: list[Hashable] = [k if k < shared else (number, k) for k in range(_rank(operand))]
+        own[summed] = "summed"
+        labels.append(own)
+        result += [label for label in own if isinstance(label, tuple)]
+    return _contract(b, operands, labels, result)
+
+
+def _by_subscripts(b: Builder, subscripts: str, operands: Sequence[Operand]) -> Ref:
+    def spelled_out(term: str, count: int) -> list[Hashable]:
+        """Axes under the dots are counted from the right, as broadcasting lines them up."""
+        before, _, after = term.partition("...")
+        return [*before, *range(-count, 0), *after]
+
+    left, arrow, right = subscripts.partition("->")
+    terms = left.split(",")
+    counts = [_rank(x) - len(t.replace(".", "")) for x, t in zip(operands, terms, strict=True)]
+    if not arrow:
+        right = "..." + "".join(sorted(c for c in left if c.isalpha() and left.count(c) == 1))
+    labels = list(map(spelled_out, terms, counts))
+    return _contract(b, operands, labels, spelled_out(right, max(counts) * ("..." in right)))
+
+
+@dataclass(frozen=True)
+class _Axes:
+    """The length of each labelled axis."""
+
+    lengths: dict[Hashable, int | None]
+
+    def shape(self, labels: Labels) -> tuple[int | None, ...]:
+        return tuple(self.lengths[label] for label in labels)
+
+    def lay_out(self, array: np.ndarray, own: Labels, wanted: Labels) -> np.ndarray:
+        """One row of an array whose axes are `own`, transposed and repeated to be `wanted`."""
+        missing = [label for label in wanted if label not in own]
+        array = array.reshape(*array.shape, *[1] * len(missing))
+        array = array.transpose([[*own, *missing].index(label) for label in wanted])
+        return np.broadcast_to(array, (1, *row_shape(self.shape(wanted))))
+
+    def gather(self, b: Builder, x: Ref, own: Labels, wanted: Labels) -> Ref:
+        entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
+        return b.add(
+            Gather, [x], self.shape(wanted), index=self.lay_out(entries, own, wanted).ravel()
+        )
+
+
+def _measure(
+    operands: Sequence[Ref | np.ndarray], labels: Sequence[Labels], batch: Hashable
+) -> _Axes:
+    found: dict[Hashable, set[int | None]] = {}
+    for operand, own in zip(operands, labels, strict=True):
+        if len(set(own)) < len(own):
+            raise NoRuleError("it takes a diagonal")
+        for label, length in zip(own, operand.shape, strict=True):
+            found.setdefault(label, set()).add(length)
+        if own[0] != batch if isinstance(operand, Ref) else batch in own:
+            raise NoRuleError("it does not keep the rows of a batch apart")
+    if len(found[batch]) > 1 or any(len(each - {1}) > 1 for each in found.values()):
+        raise NoRuleError("it lines an axis of unknown length up with one of known length")
+    return _Axes({label: next(iter(each - {1}), 1) for label, each in found.items()})
+
+
+def _contract(
+    b: Builder, given: Sequence[Operand], labels: Sequence[Labels], result: Labels
+) -> Ref:
+    if not result:
+        raise NoRuleError("it mixes the rows of a batch", erratic=True)
+    if len(given) == 2:  # of more, any two may be multiplied first
+        given = in_one_dtype(given)
+    operands = [x if isinstance(x, Ref) else read_constant(x) for x in given]
+    axes = _measure(operands, labels, result[0])
+    expected = row_shape(axes.shape(result))
+    if expected != row_shape(b.shapes[0]) and (expected, row_shape(b.shapes[0])) != ((), (1,)):
+        raise NoRuleError("its outputs are not those that its rule expects")
+    total, order = _by_matrix(b, axes, operands, labels, result) or _by_products(
+        b, axes, operands, labels, result
+    )
+    ordered = axes.gather(b, total, order, result)
+    return b.add(Gather, [ordered], index=np.arange(math.prod(expected)))
+
+
+def _by_matrix(
+    b: Builder,
+    axes: _Axes,
+    operands: Sequence[Ref | np.ndarray],
+    labels: Sequence[Labels],
+    result: Labels,
+) -> tuple[Ref, Labels] | None:
+    """A tensor times a constant that is the same at each position is like a frozen `Dense`."""
+    if len(operands) != 2:
+        return None
+    order = 1 if isinstance(operands[0], Ref) else -1
+    (x, matrix), (own, other) = operands[::order], labels[::order]
+    if not isinstance(x, Ref) or isinstance(matrix, Ref):
+        return None
+    kept, summed = [a for a in own if a in result], [a for a in own if a not in result]
+    units = [label for label in other if label in result]
+    if {*other} != {*summed, *units} or {*kept} & {*units} or matrix.shape != axes.shape(other):
+        return None
+    kernel = matrix.transpose([other.index(label) for label in (*summed, *units)])
+    kernel = kernel.reshape(math.prod(kernel.shape[: len(summed)]), -1)
+    lined_up = axes.gather(b, x, own, [*kept, *summed])
+    flat = (*axes.shape(kept), len(kernel))
+    lined_up = b.add(Gather, [lined_up], flat, index=np.arange(b.steps[lined_up.step].size))
+    total = linear(b, lined_up, kernel, 0.0)
+    return replace(total, shape=axes.shape([*kept, *units])), [*kept, *units]
+
+
+def _by_products(
+    b: Builder,
+    axes: _Axes,
+    operands: Sequence[Ref | np.ndarray],
+    labels: Sequence[Labels],
+    result: Labels,
+) -> tuple[Ref, Labels]:
+    every = [*result, *(label for label in axes.lengths if label not in result)]
+    tensors = [x for x in operands if isinstance(x, Ref)]
+    if b.is_too_large(tensors, math.prod(row_shape(axes.shape(every)))):
+        raise NoRuleError(TOO_LARGE)
+    factors = [
+        axes.gather(b, x, own, every) if isinstance(x, Ref) else axes.lay_out(x, own, every)
+        for x, own in sorted(
+            zip(operands, labels, strict=True), key=lambda p: not isinstance(p[0], Ref)
+        )
+    ]
+    terms = reduce(partial(times, replace(b, shapes=[axes.shape(every)])), factors)
+    summed = range(len(result), len(every))
+    return reduce_axes(replace(b, shapes=[axes.shape(result)]), terms, "sum", summed), result
