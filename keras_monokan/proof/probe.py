@@ -17,13 +17,17 @@ from keras_monokan.proof.propagate import Facts
 from keras_monokan.proof.rows import LineMaker, Lines, Outputs, computes_in_16_bits
 from keras_monokan.proof.verdict import format_range
 from keras_monokan.shapes.arguments import OPEN, Shapes
+from keras_monokan.spline.edges import to_numpy
 
 POINTS = 6  # on each line
 MIN_LINES, MAX_LINES, MAX_VALUES = 8, 128, 30_000
 LINES_OF_LARGE_ROWS = 2
 STRETCHES = (1.0, 1.0, 1.0, 1.0, 1.0, 3.0, 30.0)
-# What rounding may do, as shares of the outputs' spread and of their size. TF32 fits the first.
+# What rounding may do, as shares of the outputs' spread and of their size.
 SLACK, SLACK_IN_16_BITS = (5e-3, 1e-4), (1e-1, 4e-2)
+TF32_STEP, TF32_DRAWS = 2.0**-10, 8
+
+Run = Callable[[list[np.ndarray]], list[np.ndarray]]
 
 
 class NotRunError(Exception):
@@ -51,11 +55,16 @@ class Probe:
     slack: tuple[float, float]
 
     @np.errstate(all="ignore")
-    def objection(self, run: Callable[[list[np.ndarray]], list[np.ndarray]]) -> str | None:
-        """How a model contradicts the proof, if it does. `run` takes its rows to its outputs."""
+    def objection(self, run: Run, rounded: Sequence[Run] = ()) -> str | None:
+        """How a model contradicts the proof, if it does.
+
+        Args:
+            run: Takes the model's rows to its outputs.
+            rounded: The same with made-up rounding errors. What those can do is no objection.
+        """
         count = self.lines.x.size
         batch = list(map(np.concatenate, zip(self.lines.rows, self._nudged_rows(), strict=True)))
-        first = run(batch)
+        first, others = run(batch), [each(batch) for each in rounded]
         # The second batch has the same shape. A quarter stays put, and the rest changes company.
         kept = count // 2
         picks = np.random.default_rng(0).permutation(2 * count) // 4
@@ -69,7 +78,12 @@ class Probe:
                 y, nudged = first[index].astype(float).reshape(2, *self.lines.x.shape, -1)
             except ValueError:
                 return f"an output has shape {first[index].shape[1:]}, where the proof has {shape}"
-            noise = self._noise(y, nudged)
+            coarse = np.zeros((len(y), 1, y.shape[2]))
+            for other in others:
+                errors = abs(other[index][:count].reshape(y.shape) - y)
+                errors = np.where(np.isfinite(errors), errors, 0)
+                coarse = np.maximum(coarse, errors.max(axis=1, keepdims=True))
+            noise = self._noise(y, nudged) + coarse
             for check in (self._out_of_bounds, self._wrong_slope, self._wrong_bend):
                 if found := check(y, facts, noise):
                     return found
@@ -81,7 +95,9 @@ class Probe:
                 again = run(batch)[index][:count].reshape(count, -1)
                 if (fixed & (abs(again - y.reshape(count, -1)) > least)).any():
                     return "the same rows gave other outputs a second time"
-            if (fixed & (moved > self._noise(y, nudged, 0.02)[picks // POINTS, 0])).any():
+            if (
+                fixed & (moved > (self._noise(y, nudged, 0.02) + coarse)[picks // POINTS, 0])
+            ).any():
                 return "a row's output changed with the other rows of its batch"
         return None
 
@@ -206,7 +222,26 @@ def veto(model: keras.Model, graph: Graph, shapes: Shapes, facts: list[Facts]) -
     if not any(_says_anything(facts[index]) for index in graph.outputs.values()):
         return None
     probe = make_probe(model, graph, shapes, facts)
-    return probe.objection(partial(_run, Outputs(model, graph)))
+    run = partial(_run, Outputs(model, graph))
+    rounded = [partial(_run_as_if_rounded, model, run, seed) for seed in range(TF32_DRAWS)]
+    return probe.objection(run) and probe.objection(run, rounded)
+
+
+def _run_as_if_rounded(
+    model: keras.Model, run: Run, seed: int, rows: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Run the model with each kernel entry off by as much as TF32 rounds a factor.
+
+    Each term of a matrix product is then off by that share. Where large terms cancel, as after
+    raw inputs, this moves an output far more than its own size or spread would suggest.
+    """
+    generator, changed = np.random.default_rng(seed), []
+    for weight in model.weights:
+        if weight.name.endswith("kernel") and keras.backend.is_float_dtype(weight.dtype):
+            factors = 1 + TF32_STEP * generator.normal(size=weight.shape)
+            changed.append((weight, to_numpy(weight) * factors))
+    with keras.StatelessScope(changed):
+        return run(rows)
 
 
 def _says_anything(facts: Facts) -> bool:

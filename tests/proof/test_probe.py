@@ -71,6 +71,50 @@ def test_rounding_is_no_reason_for_a_veto(dtype):
         assert certificate.holds, certificate
 
 
+def in_tf32():
+    """Matrix products keep 11 bits of each factor, as on a recent NVIDIA GPU."""
+    import torch
+    from torch.overrides import TorchFunctionMode
+
+    def rounded(x):
+        if not torch.is_tensor(x):
+            return x
+        mantissa, exponent = torch.frexp(x)
+        return torch.ldexp(torch.round(mantissa * 2048) / 2048, exponent)
+
+    class Mode(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function.__name__ in ("matmul", "__matmul__", "mm", "bmm") and not args[0].is_meta:
+                args = map(rounded, args)
+            return function(*args, **(kwargs or {}))
+
+    return Mode()
+
+
+@pytest.mark.only_on("torch")
+def test_tf32_is_no_reason_for_a_veto_but_a_real_fault_beside_it_is(monkeypatch):
+    claim, raw, strict_vetoes = {0: 1, 1: -1}, normal(200, 3) * [9, 20, 2] + [1990, 50, 8], 0
+    for seed in range(6):
+        keras.utils.set_random_seed(seed)
+        model = stack(3, layers.Dense(4), layers.Identity(), MonoKANDense(1))
+        adapt(constrain(model, claim), raw)
+        with in_tf32(), monkeypatch.context() as patch:
+            assert certify(model, claim)
+            patch.setattr(layers.Identity, "call", lambda self, x: -x)
+            assert "contradicts the proof" in certify(model, claim).failures[0]
+        with in_tf32(), monkeypatch.context() as patch:
+            patch.setattr(probe, "TF32_DRAWS", 0)
+            strict_vetoes += not certify(model, claim)
+    assert strict_vetoes  # or else the rounding was never felt
+
+
+def test_a_small_fault_is_vetoed_in_a_model_with_weights(monkeypatch):
+    """SiLU dips by 0.28, and rises by 3 over the same rows."""
+    model = stack(1, layers.Dense(1, kernel_initializer="ones"), layers.Activation("relu"))
+    monkeypatch.setattr(layers.Activation, "call", lambda self, x: ops.silu(x))
+    assert "contradicts the proof" in certify(model, 1).failures[0]
+
+
 def test_certifying_changes_no_weight_and_no_seed():
     x = keras.Input((2,))
     side = layers.Dropout(0.5)(layers.BatchNormalization()(x + 5, training=True))
