@@ -48,9 +48,12 @@ def sweeps(predict, rows, column, grid):
     return outputs.reshape(len(rows), len(grid), -1)
 
 
-def assert_moves(y, sign, slack=1e-5):
-    """Each sweep runs the way of `sign`, but for rounding."""
-    assert (sign * np.diff(y, axis=1) >= -slack * abs(y).max(axis=1, keepdims=True)).all()
+def assert_moves(y, sign, slack=1e-5, may_be_flat=False):
+    """Each sweep runs the way of `sign`, but for rounding, and one of them gets somewhere."""
+    rounding = slack * abs(y).max(axis=1, keepdims=True)
+    assert np.isfinite(y).all()
+    assert (sign * np.diff(y, axis=1) >= -rounding).all()
+    assert may_be_flat or (sign * (y[:, -1:] - y[:, :1]) > rounding).any(), "Nothing moves."
 
 
 def assert_close(found, expected, relative=1e-5):

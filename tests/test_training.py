@@ -14,7 +14,9 @@ WRONG = (-2 * X[:, :1] + X[:, 1:]).astype("float32")
 
 def assert_rises(model):
     assert certify(model, {0: 1})
-    assert_moves(sweeps(model.predict_on_batch, X[:4], 0, np.linspace(-5, 5, 40)), 1)
+    assert_moves(
+        sweeps(model.predict_on_batch, X[:4], 0, np.linspace(-5, 5, 40)), 1, may_be_flat=True
+    )
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,9 @@ def test_the_clamp_survives_saving_and_further_training(start, tmp_path):
     loaded = keras.saving.load_model(tmp_path / "m.keras")
     loaded.fit(X, 5 * WRONG, epochs=4, verbose=0)
     assert certify(loaded, FALLS)
-    assert_moves(sweeps(loaded.predict_on_batch, X[:8], 0, np.linspace(-9, 9, 50)), -1)
+    assert_moves(
+        sweeps(loaded.predict_on_batch, X[:8], 0, np.linspace(-9, 9, 50)), -1, may_be_flat=True
+    )
 
 
 def test_a_model_that_was_fitted_before_is_clamped_inside_its_step():
@@ -42,7 +44,9 @@ def test_a_model_that_was_fitted_before_is_clamped_inside_its_step():
     )
     model.fit(X, WRONG, epochs=3, callbacks=[MonotonicClamp(FALLS), check], verbose=0)
     assert seen == [True] * 3
-    assert_moves(sweeps(model.predict_on_batch, X[:8], 0, np.linspace(-9, 9, 50)), -1)
+    assert_moves(
+        sweeps(model.predict_on_batch, X[:8], 0, np.linspace(-9, 9, 50)), -1, may_be_flat=True
+    )
 
 
 def test_only_what_the_selection_reaches_is_clamped():

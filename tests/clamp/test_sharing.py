@@ -44,7 +44,7 @@ def test_a_ranking_tower_gets_one_clamp_for_both_uses(kind, claim):
     for name, sign in claim.items():
         column = 3 * "ab".index(name[0]) + int(name[2])
         y = sweeps(lambda x: model([x[:, :3], x[:, 3:]]), normal(9, 6), column, np.linspace(-4, 4))
-        assert_moves(y, sign)
+        assert_moves(y, sign, may_be_flat=kind == "mixed")  # its Dense may be clipped to 0
 
 
 def test_a_claim_that_a_shared_tower_cannot_keep_is_refused():

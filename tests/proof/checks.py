@@ -1,11 +1,13 @@
 """Holds what is proved against finite differences. It shares no code with the probe."""
 
+from dataclasses import replace
+
 import keras
 import numpy as np
 
 from keras_monokan.proof.graph import trace
 from keras_monokan.proof.propagate import propagate
-from keras_monokan.proof.verdict import output_facts
+from keras_monokan.proof.verdict import output_facts, source_of_nan
 from tests.helpers import array
 
 GRID = np.concatenate([[-300, -30], np.linspace(-4, 4, 33), [30, 300]])
@@ -15,6 +17,19 @@ ROWS = 5
 def proved(model, selected=None):
     graph = trace(model, selected=selected)
     return graph, output_facts(graph, propagate(graph.steps, len(graph.features.keys)))
+
+
+def assert_true_at_length(model, length, seed=0):
+    """For a model that takes (rows, None, features), and gives (rows, entries)."""
+    width = model.inputs[0].shape[-1]
+    flat = keras.Input((length * width,))
+    fixed = keras.Model(flat, model(keras.layers.Reshape((length, width))(flat)))
+    facts, feature = proved(model)[1], np.arange(length * width) % width
+    by_entry = {"convex": facts.convex[feature], "concave": facts.concave[feature]}
+    assert_true_of(
+        fixed, replace(facts, slope=facts.slope.map(lambda e: e[feature]), **by_entry), seed
+    )
+    return facts
 
 
 def grid_for(dtype):
@@ -48,7 +63,11 @@ def swept_outputs(model, seed):
 def assert_true_of(model, facts, seed=0):
     """Every slope, curvature and bound of every output entry. Returns the slopes that it saw."""
     grids, y = swept_outputs(model, seed)
-    y = np.where(np.isfinite(y), y, np.nan)  # an overflow is rounding, and compares as false
+    if not np.isfinite(y).all():
+        graph = trace(model)
+        warned = source_of_nan(graph, propagate(graph.steps, len(graph.features.keys)))
+        assert warned, "An output is not finite, though the proof finds no source of NaN."
+        y = np.where(np.isfinite(y), y, np.nan)  # it compares as false below
     low, high = (end[:, None, None] for end in facts.slope)
     size = (
         np.fmax(abs(y[:, :, 1:]), abs(y[:, :, :-1])) + np.nan_to_num(abs(y[:, :, 2:-2])).max() + 1

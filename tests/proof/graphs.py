@@ -5,7 +5,13 @@ import numpy as np
 from keras import layers, ops
 
 from keras_monokan import MonoKANDense
-from tests.proof.cases import CASES, WIDTH, steps
+from tests.proof.cases import CASES, MATRIX, WIDTH, steps
+
+# Rules that are made of many steps. Every graph gets one of them, or more.
+COMPOSITE = [
+    *("Matmul", "Einsum", "Dot", "Cumsum", "Where", "ZerosLike", "OnesLike", layers.Dot),
+    *(layers.Conv1D, layers.Conv2D, layers.Conv3D, layers.Masking, layers.GlobalAveragePooling1D),
+]
 
 
 def random_graph(seed):
@@ -27,10 +33,14 @@ def _pick(generator, options):
 
 
 def _grow(generator, tensors, depth):
-    for _ in range(generator.integers(1, 6 - 2 * depth)):
+    count = generator.integers(1, 6 - 2 * depth)
+    composite = None if depth else generator.integers(count)
+    for position in range(count):
         a, b = _pick(generator, tensors[-2:]), _pick(generator, tensors)
         draw = generator.random()
-        if draw < 0.12 and depth < 2:
+        if position == composite:
+            tensors.append(_pick(generator, CASES[_pick(generator, COMPOSITE)])(a, b))
+        elif draw < 0.12 and depth < 2:
             tensors.append(_nested(generator, a, b, depth))
         elif draw < 0.26:
             tensors.append(_pick(generator, HAZARDS)(a, b))
@@ -110,6 +120,37 @@ WHOLE = [
     lambda n: layers.Rescaling(0.02)(layers.Subtract()([n, ops.flip(n, 1)])),
     lambda n: layers.Rescaling(0.02)(layers.Dropout(0.1)(n) * 3),
 ]
+
+
+def sequence_graph(seed):
+    """One input of shape (rows, None, 2), and an output without a free axis."""
+    generator = np.random.default_rng(seed)
+
+    def pick(options):
+        return _pick(generator, options)
+
+    moves = [
+        lambda a, b: MonoKANDense(2, [1, -1], num_knots=3, activation=pick([None, "tanh"]))(a),
+        lambda a, b: layers.Dense(2, pick([None, "relu", "sigmoid"]))(a),
+        lambda a, b: layers.Conv1D(2, 2, padding=pick(["same", "causal"]), activation="elu")(a),
+        lambda a, b: ops.cumsum(a, axis=pick([1, 2])),
+        lambda a, b: layers.Masking()(ops.relu(a)),
+        lambda a, b: ops.where(b[:, :, :1] > 0, a, ops.ones_like(a)),
+        lambda a, b: ops.einsum("bti,bsj->bti", ops.sigmoid(a), ops.sigmoid(b)),
+        lambda a, b: ops.matmul(a, MATRIX[:2, :2]),
+        lambda a, b: a - ops.sum(ops.tanh(b), axis=1, keepdims=True),
+        lambda a, b: ops.flip(a, 1) + b,
+    ]
+    ends = [
+        lambda a, b: ops.sum(a, axis=1),
+        lambda a, b: a[:, -1] - b[:, 0],
+        lambda a, b: layers.GlobalAveragePooling1D()(a),
+        lambda a, b: layers.Dot(1)([ops.softplus(a), ops.sigmoid(b)])[:, 0],
+    ]
+    tensors = [keras.Input((None, 2))]
+    for _ in range(generator.integers(1, 4)):
+        tensors.append(pick(moves)(tensors[-1], pick(tensors)))
+    return keras.Model(tensors[0], pick(ends)(tensors[-1], pick(tensors)))
 
 
 def clampable_graph(seed):

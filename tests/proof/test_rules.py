@@ -98,7 +98,7 @@ def test_what_users_build_is_clamped_and_proved_for_any_weights(name, tmp_path):
     model = scramble(keras.saving.load_model(tmp_path / "m.keras"))
     assert certify(model, UP)
     y = sweeps(lambda rows: model([rows[:, :2], rows[:, 2:]]), normal(9, 4), 0, np.linspace(-4, 4))
-    assert_moves(y, 1)
+    assert_moves(y, 1, may_be_flat=True)  # a clamp may clip every random weight to 0
 
 
 @pytest.mark.parametrize(

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from keras_monokan import MonoKANDense, certify, constrain
 from keras_monokan.proof import intervals
 from keras_monokan.spline.ranges import slope_range
-from tests.helpers import BACKEND, exact_slope_range, scramble, stack
+from tests.helpers import BACKEND, assert_moves, exact_slope_range, scramble, stack
 from tests.proof.cases import WIDTH
-from tests.proof.checks import assert_true_of, proved
-from tests.proof.graphs import clampable_graph, random_graph
+from tests.proof.checks import assert_true_at_length, assert_true_of, proved
+from tests.proof.graphs import clampable_graph, random_graph, sequence_graph
 
 pytestmark = pytest.mark.usefixtures("no_probe")
 SEEDS = st.integers(0, 2**31)
@@ -29,10 +29,12 @@ EXAMPLES = 100 if BACKEND == "torch" else 10  # the proof is NumPy on all of the
 def test_nothing_proved_of_a_random_graph_is_contradicted():
     count, directions = int(os.environ.get("MONOKAN_GRAPHS", EXAMPLES)), 0
     for seed in range(count):
-        model = scramble(random_graph(seed), seed, (-1, 0.3))
-        facts = proved(model)[1]
+        model = scramble((random_graph if seed % 5 else sequence_graph)(seed), seed, (-1, 0.3))
         try:
-            assert_true_of(model, facts, seed)
+            if seed % 5:
+                assert_true_of(model, facts := proved(model)[1], seed)
+            else:
+                facts = assert_true_at_length(model, 1 + seed % 4, seed)
         except AssertionError as error:
             raise AssertionError(f"The graph of seed {seed} contradicts its proof.") from error
         directions += bool(facts.slope.sign.any())
@@ -55,6 +57,17 @@ def test_every_clamped_graph_is_certified_and_true(seed, signs, clampable):
     scramble(model, seed + 1, (-1, 0.3))
     assert certify(model, directions).holds
     assert_true_of(model, proved(model)[1], seed)
+
+
+@pytest.mark.only_on("torch")
+def test_the_checks_refuse_nan_and_an_output_that_never_moves(monkeypatch):
+    model = stack(WIDTH, keras.layers.Identity())
+    facts = proved(model)[1]
+    monkeypatch.setattr(keras.layers.Identity, "call", lambda self, x: x * np.nan)
+    with pytest.raises(AssertionError, match="not finite"):
+        assert_true_of(model, facts)
+    with pytest.raises(AssertionError, match="Nothing moves"):
+        assert_moves(np.ones((2, 5, 1)), 1)
 
 
 CLAIMS = [
