@@ -1,6 +1,7 @@
 """Writes a SavedModel and its warm-up requests. It needs the TensorFlow backend."""
 
 import copy
+import errno
 from pathlib import Path
 
 import keras
@@ -17,6 +18,19 @@ MAX_WARM_UP_REQUESTS = 8
 
 
 def write(model: keras.Model, job: Job, draft: Path) -> None:
+    try:
+        _write_and_check(model, job, draft)
+        if job.sampled:
+            _write_warm_up(job, draft)
+    except tf.errors.OpError as error:
+        if draft.name not in error.message:
+            raise
+        # TensorFlow reports a full disk and the like as "file; reason [Op:name]".
+        reason = error.message.rpartition("; ")[2].partition(" [Op:")[0]
+        raise OSError(errno.EIO, reason) from error
+
+
+def _write_and_check(model: keras.Model, job: Job, draft: Path) -> None:
     aliases = names.aliases(list(job.specs))
     specs = [tf.TensorSpec(*spec, name=aliases[name]) for name, spec in job.specs.items()]
     # TensorFlow's matrix product adds in an order that depends on the size of the batch.
@@ -36,8 +50,6 @@ def write(model: keras.Model, job: Job, draft: Path) -> None:
             return loaded.signatures[SIGNATURE](**tensors)
 
         job.check(serve_file, model)
-    if job.sampled:
-        _write_warm_up(job, draft)
 
 
 def _add_float32_endpoint(

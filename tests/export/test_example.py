@@ -24,4 +24,5 @@ def test_the_houses_example_is_certified_and_served_with_predicts_numbers(
     larger = rows | {"Gr_Liv_Area": rows["Gr_Liv_Area"] + 500}
     served, grown = (answer["outputs"] for answer in serve(version.resolve(), [rows, larger]))
     np.testing.assert_allclose(served, model.predict(rows, verbose=0), rtol=1e-6)
-    assert (grown > served).all()
+    assert (grown >= served).all()
+    assert (grown - served).mean() > 0.02

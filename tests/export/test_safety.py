@@ -2,6 +2,7 @@
 
 import errno
 import os
+import resource
 import shutil
 import signal
 import socket
@@ -79,6 +80,20 @@ def test_an_unwritable_folder_is_an_error_and_changes_nothing(model, tmp_path, m
     with pytest.raises(PermissionError, match="`base_path`"):
         to_saved_model(model, tmp_path)
     assert visible(tmp_path) == before
+
+
+def test_a_write_that_fails_inside_tensorflow_names_the_users_folder(tmp_path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    inputs = keras.Input((), dtype="int32")
+    model = keras.Model(inputs, keras.layers.Embedding(1_000_000, 1)(inputs))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**21, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"`base_path`\. File too large") as caught:
+            to_saved_model(model, tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert caught.value.filename == str(tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 def test_two_exports_that_pick_one_number_both_land(model, tmp_path, monkeypatch):
