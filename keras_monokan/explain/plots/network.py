@@ -9,10 +9,12 @@ import numpy as np
 
 from keras_monokan import types
 from keras_monokan._utils.checks import check_count
+from keras_monokan.clamped_layers import keras_type
 from keras_monokan.explain.importance import Survey, edge_curves, survey, thinned
 from keras_monokan.explain.plots import drawing
 from keras_monokan.explain.subject import LayerInput, Subject
-from keras_monokan.proof.steps import EdgeSum, Pointwise, Scale
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.steps import EdgeSum, Leaky, Pointwise, Scale
 from keras_monokan.tabular.columns.options import ordinary_values
 from keras_monokan.tabular.model import TableModel
 
@@ -187,9 +189,9 @@ def _chain(subject: Subject) -> list[keras.Layer]:
     previous = None
     layers: list[keras.Layer] = []
     for index, step in enumerate(steps):
-        if isinstance(step, EdgeSum) and step.layer is not None:
+        if isinstance(step, EdgeSum) and _has_edges(step.layer):
             source = step.inputs[0]
-            while isinstance(steps[source], Pointwise | Scale):
+            while isinstance(steps[source], Leaky | Pointwise | Scale):
                 source = steps[source].inputs[0]
             if previous not in (None, source) or step.layer in layers:
                 layers = []
@@ -202,6 +204,10 @@ def _chain(subject: Subject) -> list[keras.Layer]:
             "is subclassed. Use `plot_edges` on each layer."
         )
     return layers
+
+
+def _has_edges(layer: object) -> bool:
+    return isinstance(layer, MonoKANDense) or keras_type(layer) is keras.layers.Dense
 
 
 def _strongest(
