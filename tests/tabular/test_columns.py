@@ -187,7 +187,8 @@ def test_text_for_yes_and_no_takes_a_direction_and_is_saved(tmp_path):
     assert model.certify().holds
     assert model.certify({"smoker": -1}).counterexample["smoker"].tolist() == ["no", "yes"]
     with pytest.warns(MonoKANWarning, match="'smoker' .* 'maybe', in 1 row"):
-        assert 250 < model.predict(pd.DataFrame({"smoker": ["maybe"]}))[0] < 950
+        (unknown,) = model.predict(pd.DataFrame({"smoker": ["maybe"]}))
+    assert unknown == pytest.approx(400, rel=0.1)  # a quarter are smokers
 
 
 def test_a_target_with_separators_fits_as_its_numbers_do():

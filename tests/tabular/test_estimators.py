@@ -120,11 +120,14 @@ def test_poisson_loss_finds_the_rate():
 
 @on_one
 def test_weights_count():
-    x, y = np.zeros((200, 1)), np.arange(200) % 2
-    weighted = MonoKANRegressor(**QUICK).fit(x, y, sample_weight=1 + 2 * y)
-    assert weighted.predict(x[:1]) == pytest.approx(0.75, abs=0.05)
-    by_class = MonoKANClassifier(class_weight={1: 3}, **QUICK).fit(x, y)
-    assert by_class.predict_proba(x[:1])[0, 1] == pytest.approx(0.75, abs=0.05)
+    """Only the weights tell the two groups apart, so no shift of the intercept can stand in."""
+    y, group = np.arange(1000) % 2, np.arange(1000) // 500
+    x, weights = group[:, None], np.where(y == group, 1.5, 0.5)
+    settings = {**QUICK, "hidden_units": (), "early_stopping": False}
+    weighted = MonoKANRegressor(**settings).fit(x, y, sample_weight=weights)
+    assert weighted.predict([[0], [1]]) == pytest.approx([0.25, 0.75], abs=0.05)
+    by_class = MonoKANClassifier(class_weight={1: 3}, **settings).fit(x, y, sample_weight=weights)
+    assert by_class.predict_proba([[0], [1]])[:, 1] == pytest.approx([0.5, 0.9], abs=0.05)
 
 
 @on_one

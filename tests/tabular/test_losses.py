@@ -10,7 +10,7 @@ from sklearn import metrics
 
 from keras_monokan import MonoKANRegressor
 from keras_monokan.tabular import losses
-from keras_monokan.tabular.columns import kinds
+from keras_monokan.tabular.columns import base, kinds
 from tests.helpers import ROOT, array, normal
 
 Y, SCORES = np.random.default_rng(0).poisson(2.0, 50), normal(50, 3) / 2
@@ -63,7 +63,8 @@ def test_class_deviances_are_log_losses(loss):
 @pytest.mark.only_on("jax")
 def test_the_guides_loss_and_kind_need_no_other_change(monkeypatch, tmp_path):
     monkeypatch.setattr(losses.base, "REGRESSION_LOSSES", dict(losses.base.REGRESSION_LOSSES))
-    monkeypatch.setattr(kinds, "KINDS", dict(kinds.KINDS))
+    known = base.KINDS.copy()
+    monkeypatch.setattr(base, "KINDS", known.copy())
     guide = (ROOT / "CONTRIBUTING.md").read_text()
     for block in re.findall(r"^```python\n(.*?)^```", guide, re.DOTALL | re.MULTILINE):
         exec(block, {})
@@ -72,3 +73,5 @@ def test_the_guides_loss_and_kind_need_no_other_change(monkeypatch, tmp_path):
     model = MonoKANRegressor.load(model.fit(table, y).save(tmp_path / "model"))
     assert model.score(table, y) > 0.95
     assert model.certify().holds
+    monkeypatch.undo()
+    assert known == base.KINDS == kinds.KINDS
