@@ -36,7 +36,7 @@ def hypermodel():
         pytest.param(
             "BayesianOptimization",
             {"max_trials": 3, "num_initial_points": 2},
-            marks=pytest.mark.only_on("tensorflow"),
+            marks=pytest.mark.only_on("torch"),
         ),
     ],
 )

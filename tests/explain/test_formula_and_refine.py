@@ -67,6 +67,7 @@ def test_large_and_opaque_models_are_refused():
         formula(stack(2, MonoKANDense(2), layers.LayerNormalization()))
 
 
+@on_one
 @pytest.mark.parametrize(
     ("options", "claim"),
     [

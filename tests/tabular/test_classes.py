@@ -54,7 +54,6 @@ def test_a_bad_class_order_is_refused(order, message):
         MonoKANClassifier(class_order=order).fit([[1], [2]], ["a", "b"])
 
 
-@pytest.mark.only_on("jax")
 @pytest.mark.filterwarnings("ignore:Column .* far outside")
 @pytest.mark.parametrize(
     ("labels", "options"),

@@ -5,6 +5,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -57,12 +58,11 @@ def test_a_false_claim_gets_rows_of_the_table(regressor):
     assert not regressor.certify({"Région": "increasing"})
 
 
-def test_the_same_seed_gives_the_same_model_and_leaves_global_seeds_alone():
-    table, y = loans(100)
+def test_the_same_seed_gives_the_same_model_and_leaves_global_seeds_alone(regressor):
+    table, y = loans()
     before = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
-    model = MonoKANRegressor(LOAN_DIRECTIONS, **{**QUICK, "max_epochs": 5})
-    first, second = (model.fit(table, y).predict(table) for _ in range(2))
-    np.testing.assert_array_equal(first, second)
+    again = clone(regressor).fit(table, y)
+    np.testing.assert_array_equal(again.predict(table), regressor.predict(table))
     assert before == (
         random.getstate(),
         np.random.get_state()[1].tolist(),
@@ -214,7 +214,7 @@ def test_bad_settings_are_refused(model, message):
         model.fit(normal(20, 1), np.arange(20) % 2)
 
 
-@on_one
+@pytest.mark.only_on("torch")
 @pytest.mark.filterwarnings("ignore:Column .* far outside")
 def test_slope_limits_and_bounds_of_a_probability():
     x = normal(300, 1)

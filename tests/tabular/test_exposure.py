@@ -7,7 +7,7 @@ from sklearn.linear_model import TweedieRegressor
 
 from keras_monokan import MonoKANRegressor, MonoKANWarning
 from keras_monokan.explain import prune, refine
-from tests.helpers import array, assert_close, policies
+from tests.helpers import assert_close, policies
 
 on_one = pytest.mark.only_on("jax")
 QUICK = {"hidden_units": (), "num_knots": 3, "n_members": 2, "random_state": 0}
@@ -21,7 +21,9 @@ def test_the_prediction_is_proportional_and_adds_up(priced):
     )
     assert not priced.predict(table.assign(years=0)).any()
     assert predicted.sum() == pytest.approx(y.sum(), 1e-5)
-    assert_close(array(priced.model_(priced.table_model().matrix(table)))[:, 0], predicted)
+    assert_close(
+        priced.model_.predict_on_batch(priced.table_model().matrix(table))[:, 0], predicted
+    )
 
 
 def test_the_certificate_knows_the_exposure(priced):
@@ -59,7 +61,7 @@ def test_relativities_are_those_of_a_glm_with_an_offset(loss, power):
     assert town / other == pytest.approx(np.exp(glm.coef_[0]), 0.03)
 
 
-@on_one
+@pytest.mark.only_on("torch")
 def test_a_shape_for_all_columns_and_flat_ends_leave_it_proportional():
     table, y = policies(200)
     x = np.c_[table.years + 1e4, -table.age]

@@ -67,7 +67,7 @@ def test_one_warning_counts_far_values_and_new_blanks_and_spares_idle_columns():
     assert warning.filename == __file__
 
 
-@pytest.mark.only_on("jax")
+@pytest.mark.only_on("torch")
 def test_a_shape_on_an_empty_or_constant_column_and_an_unseen_code_warn():
     table = pd.DataFrame({"a": np.arange(30.0), "empty": np.nan, "same": 3.0})
     model = MonoKANRegressor(1, special_values={"a": -1}, **{**QUICK, "max_epochs": 1})

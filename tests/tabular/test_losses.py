@@ -60,7 +60,7 @@ def test_class_deviances_are_log_losses(loss):
     assert found == pytest.approx(metrics.log_loss(y, predicted), 1e-5)
 
 
-@pytest.mark.only_on("jax")
+@pytest.mark.only_on("torch")
 def test_the_guides_loss_and_kind_need_no_other_change(monkeypatch, tmp_path):
     monkeypatch.setattr(losses.base, "REGRESSION_LOSSES", dict(losses.base.REGRESSION_LOSSES))
     known = base.KINDS.copy()

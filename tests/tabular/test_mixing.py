@@ -11,7 +11,7 @@ from keras_monokan.tabular.linear import Lines
 from keras_monokan.tabular.recipe import choose_recipes
 from tests.helpers import assert_close, loans, normal
 
-pytestmark = pytest.mark.only_on("jax")
+pytestmark = pytest.mark.only_on("torch")  # which has nothing to compile in these small fits
 QUICK = {"n_members": 2, "num_knots": 4, "max_epochs": 10, "random_state": 0}
 
 
@@ -51,6 +51,7 @@ def test_two_kinds_and_a_line_merge_into_one_certified_model(hidden_units, class
     assert_close(model.table_model().scores(x), 0.2 * smooth + 0.5 * fine + 0.3 * line, 1e-4)
 
 
+@pytest.mark.only_on("jax")
 def test_sharp_detail_goes_to_the_fine_kind_and_a_straight_target_to_the_line(monkeypatch):
     found, x = watch_mixes(monkeypatch), normal(640, 1)
     noise = 0.3 * normal(640, seed=1)

@@ -40,11 +40,11 @@ def test_quantiles_never_cross_under_hostile_weights(banded):
         view = model.table_model()
         assert (np.diff(view.scores(x)) < 0).any()
         assert (np.diff(view.outputs(x)) >= 0).all()
-        assert (np.diff(array(model.model_(x))) >= 0).all()
+        assert (np.diff(model.model_.predict_on_batch(x)) >= 0).all()
     assert model.certify().holds
 
 
-@on_one
+@pytest.mark.only_on("torch")
 @pytest.mark.parametrize(
     "claim",
     [

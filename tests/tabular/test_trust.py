@@ -44,6 +44,7 @@ def test_grouped_rows_fit_as_their_observations_do():
     assert abs(model.predict_proba(cells)[:, 1] - rate).mean() < 0.004
 
 
+@pytest.mark.only_on("torch")
 def test_weights_that_are_not_counts_are_only_relative():
     table, y = loans(150)
     weights = np.random.default_rng(0).uniform(0.5, 2, 150)
@@ -92,6 +93,7 @@ def test_wild_targets_leave_a_quantile_fit_alone(quantile, wild):
     assert abs(model.predict(x[:, None]) - truth).mean() < 0.3
 
 
+@pytest.mark.only_on("torch")
 @pytest.mark.parametrize(
     "model",
     [
