@@ -57,3 +57,11 @@ def test_copies_keep_the_function_and_the_clamps(models):
         assert_close(copy.predict_on_batch(X), plain.predict_on_batch(X), 1e-4)
         copy.layers[3].kernel.assign(-keras.ops.ones((2, 2)))
         assert certify(copy, [1, 1])
+
+
+def test_the_formula_of_a_clamped_convolution():
+    convolution = layers.Conv1D(1, 2, padding="causal")
+    model = constrain(stack(2, layers.Reshape((2, 1)), convolution, layers.Flatten()), [1, 1])
+    convolution.kernel.assign([[[-2.0]], [[3.0]]])
+    function = sympy.lambdify(sympy.symbols("x0 x1"), explain.formula(model))
+    assert_close(np.transpose(function(*X.T)), 3 * X)
