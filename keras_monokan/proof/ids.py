@@ -17,7 +17,7 @@ def ids_taken_by(call: Call) -> tuple[float, ...]:
         direct = np.isfinite(_table_size(getattr(op, "layer", op)))
         # A layer that holds tables may give its whole numbers to any of them.
         return tuple(count if direct or "int" in t.dtype else np.inf for t in tensors)
-    kind, ids, count = type(op).__name__ if is_from_keras(type(op)) else "", None, None
+    kind, ids, count = type(op).__name__ if is_from_keras(type(op)) else "", None, 0
     if kind in ("Take", "TakeAlongAxis"):
         table, ids = (*call.args, *call.kwargs.values())[:2]
         shape = tuple(table.shape) if hasattr(table, "shape") else np.shape(table)

@@ -18,6 +18,7 @@ _TRAINING_AND_SAVING = {
 _PREDICTING = {
     *("predict", "predict_proba", "predict_log_proba", "decision_function", "transform"),
     *("table_model", "model_", "claim_or_own", "in_own_terms", "__getattribute__"),
+    *("classes_", "class_order_"),
 }
 
 

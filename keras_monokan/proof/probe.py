@@ -14,14 +14,14 @@ import numpy as np
 
 from keras_monokan.proof.graph import Graph
 from keras_monokan.proof.propagate import Facts
-from keras_monokan.proof.rows import LineMaker, Lines, Outputs, computes_in_16_bits
+from keras_monokan.proof.rows import LineMaker, Lines, Outputs, computes_in_16_bits, has_costly_rows
 from keras_monokan.proof.verdict import format_range
 from keras_monokan.shapes.arguments import OPEN, Shapes
 from keras_monokan.spline.edges import to_numpy
 
 POINTS = 6  # on each line
 MIN_LINES, MAX_LINES, MAX_VALUES = 8, 128, 30_000
-LINES_OF_LARGE_ROWS = 2
+LINES_OF_COSTLY_ROWS = 2
 STRETCHES = (1.0, 1.0, 1.0, 1.0, 1.0, 3.0, 30.0)
 # What rounding may do, as shares of the outputs' spread and of their size.
 SLACK, SLACK_IN_16_BITS = (5e-3, 1e-4), (1e-1, 4e-2)
@@ -198,8 +198,8 @@ def _draw(
     """Three lines in four move a claimed input. `indices` is `LineMaker`'s."""
     maker = LineMaker(model, graph)
     maker.indices = indices
-    least = MIN_LINES if maker.row_size < MAX_VALUES // POINTS else LINES_OF_LARGE_ROWS
-    count = int(np.clip(MAX_VALUES // (POINTS * maker.row_size), least, MAX_LINES))
+    count = int(np.clip(MAX_VALUES // (POINTS * maker.row_size), MIN_LINES, MAX_LINES))
+    count = LINES_OF_COSTLY_ROWS if has_costly_rows(graph) else count
     features = np.resize(maker.generator.permutation(len(shapes.keys)), count)
     if shapes.selected.any():
         claimed = maker.generator.permutation(np.flatnonzero(shapes.selected))

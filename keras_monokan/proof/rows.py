@@ -26,6 +26,7 @@ MARKS = 15  # points that outline where an entry's values matter
 # For an axis of unknown length. Windows need a longer one, and each stride makes it shorter.
 SHORT, LONG = 3, 64
 LARGEST_WHOLE = 1e6
+COSTLY = 1 << 15
 
 
 def id_counts(graph: Graph) -> dict[int, int]:
@@ -120,6 +121,11 @@ class Outputs:
     def __call__(self, rows: list[np.ndarray]) -> list[np.ndarray]:
         results = self.inference(keras.tree.pack_sequence_as(self.graph.structure, rows))
         return [results[position].astype(float) for position in self.graph.positions]
+
+
+def has_costly_rows(graph: Graph) -> bool:
+    """Whether one row fills a tensor as large as an image's, so that few rows should be run."""
+    return max(step.size for step in graph.steps) > COSTLY
 
 
 def computes_in_16_bits(model: keras.Model, graph: Graph) -> bool:

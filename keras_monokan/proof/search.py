@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from keras_monokan.proof.graph import Graph
-from keras_monokan.proof.rows import LineMaker, Outputs, computes_in_16_bits
+from keras_monokan.proof.rows import LineMaker, Outputs, computes_in_16_bits, has_costly_rows
 from keras_monokan.proof.steps import Opaque
 from keras_monokan.proof.verdict import Failure
 from keras_monokan.shapes.arguments import Shapes
@@ -24,10 +24,11 @@ def find_counterexample(
 ) -> tuple[Any, str] | None:
     """Rows that break the claim by more than rounding could, and a sentence about them."""
     search = _Search(model, graph, shapes)
+    rounds = list(product(STRETCHES, failures[:MAX_FAILURES]))
     for indices in (False, True):
         search.maker.indices = indices
         with suppress(_RejectedError), np.errstate(all="ignore"):
-            for stretch, failure in product(STRETCHES, failures[:MAX_FAILURES]):
+            for stretch, failure in rounds[:1] if has_costly_rows(graph) else rounds:
                 found = search.attempt(failure, stretch)
                 if found is not None:
                     return found
@@ -45,7 +46,9 @@ class _Search:
     def __init__(self, model: keras.Model, graph: Graph, shapes: Shapes) -> None:
         self.graph, self.shapes = graph, shapes
         self.maker, self.outputs = LineMaker(model, graph), Outputs(model, graph)
-        self.count = int(np.clip(4096 // self.maker.row_size, 1, 48))
+        self.count = int(
+            np.clip(4096 // self.maker.row_size, 1, 1 if has_costly_rows(graph) else 48)
+        )
         self.noise = 3e-2 if computes_in_16_bits(model, graph) else 1e-5
 
     def attempt(self, failure: Failure, stretch: float) -> tuple[Any, str] | None:

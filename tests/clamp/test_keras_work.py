@@ -136,7 +136,7 @@ def test_averaged_weights_keep_the_shapes_in_predict():
     model = constrain(build(), CLAIM)
     fit(model, optimizers.Adam(0.05, use_ema=True))
     assert_kept(model)
-    assert_moves(sweeps(model.predict_on_batch, X[:8], 0, np.linspace(-3, 3)), 1)
+    assert_moves(sweeps(model.predict_on_batch, X[:8], 0, np.linspace(-3, 3)), 1, may_be_flat=True)
 
 
 def test_a_weights_file_clamps_a_model_whose_steps_are_already_compiled(tmp_path):

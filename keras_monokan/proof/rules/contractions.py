@@ -7,6 +7,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import cast
 
 import keras
 import numpy as np
@@ -182,6 +183,6 @@ def _by_products(
             zip(operands, labels, strict=True), key=lambda p: not isinstance(p[0], Ref)
         )
     ]
-    terms = reduce(partial(times, replace(b, shapes=[axes.shape(every)])), factors)
+    terms = cast(Ref, reduce(partial(times, replace(b, shapes=[axes.shape(every)])), factors))
     summed = range(len(result), len(every))
     return reduce_axes(replace(b, shapes=[axes.shape(result)]), terms, "sum", summed), result

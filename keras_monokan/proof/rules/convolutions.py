@@ -16,7 +16,7 @@ def convolution(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
         raise NoRuleError("it splits its channels into groups")
     channels = 1 if layer.data_format == "channels_first" else len(x.shape) - 1
     windows = [size for axis, size in enumerate(b.shapes[0]) if axis not in (0, channels)]
-    shape = (x.shape[0], *windows, math.prod(layer.kernel_size) * x.shape[channels])
+    shape = (x.shape[0], *windows, math.prod(layer.kernel_size) * row_shape(x.shape)[channels - 1])
     if b.is_too_large([x], max(math.prod(row_shape(each)) for each in (shape, b.shapes[0]))):
         return b.activate(b.opaque([x], TOO_LARGE, b.shapes[0]), layer.activation)
     x = x.as_float()
