@@ -11,6 +11,7 @@ from tests.proof.cases import CASES, MATRIX, WIDTH, steps
 COMPOSITE = [
     *("Matmul", "Einsum", "Dot", "Cumsum", "Where", "ZerosLike", "OnesLike", layers.Dot),
     *(layers.Conv1D, layers.Conv2D, layers.Conv3D, layers.Masking, layers.GlobalAveragePooling1D),
+    *(layers.AveragePooling2D, layers.MaxPooling2D),
 ]
 
 

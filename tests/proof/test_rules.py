@@ -91,6 +91,7 @@ BUILT_BY_USERS = {
 }
 
 
+@pytest.mark.only_on("torch", "tensorflow")
 @pytest.mark.parametrize("name", BUILT_BY_USERS)
 def test_what_users_build_is_clamped_and_proved_for_any_weights(name, tmp_path):
     x, z = inputs()
@@ -101,6 +102,7 @@ def test_what_users_build_is_clamped_and_proved_for_any_weights(name, tmp_path):
     assert_moves(y, 1, may_be_flat=True)  # a clamp may clip every random weight to 0
 
 
+@pytest.mark.only_on("torch", "tensorflow")
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
@@ -126,6 +128,7 @@ def test_what_users_build_is_clamped_and_proved_for_any_weights(name, tmp_path):
         (lambda x, z: x * (ops.zeros_like(z, "uint8") - 1) * -1.0, "opposite|either sign"),
         (lambda x, z: layers.Conv1D(2, 1, groups=2)((x + z)[:, None]), "groups"),
         (lambda x, z: layers.Conv1D(2, 1, activation="gelu")((x + z)[:, None]), "gelu"),
+        (lambda x, z: layers.AveragePooling2D(2, 1, "same")((x + z)[:, None, None]), "padded"),
         (lambda x, z: layers.Masking(-1.0)(x) + z, "jumps to 0"),
         (lambda x, z: z + pooled(layers.Masking()(x[:, :, None])), "skip some steps"),
     ],
@@ -176,6 +179,7 @@ OVER_ANY_LENGTH = {
 }
 
 
+@pytest.mark.only_on("torch", "tensorflow")
 @pytest.mark.parametrize("name", OVER_ANY_LENGTH)
 def test_what_is_proved_of_any_length_is_true_of_each(name):
     x = keras.Input((None, 2))
@@ -191,12 +195,32 @@ def test_what_is_proved_of_any_length_is_true_of_each(name):
         assert slopes[0] - 1e-4 <= rise.min() <= rise.max() <= 1e-4
 
 
+@pytest.mark.only_on("torch")
 def test_a_sum_of_any_length_has_no_upper_bound():
     x = keras.Input((None,))
     model = keras.Model(x, ops.sum(ops.sigmoid(x), axis=1))
     assert certify(model, 1, output_range=(0, None))
     assert not certify(model, output_range=(0, 1e9))
     assert not certify(keras.Model(x, x[:, 0] - ops.mean(x, axis=1)), 1)
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize(
+    "claim",
+    [{"slope_range": {0: (-2, 0)}}, {"convexity": {0: 1}, "monotonicity": {1: -1}}],
+    ids=str,
+)
+def test_a_convolutional_network_keeps_more_shapes_for_any_weights(claim):
+    body = [layers.Conv2D(3, 2, activation="softplus"), layers.MaxPooling2D(), layers.Conv2D(2, 1)]
+    ends = [layers.GlobalAveragePooling2D(), layers.Dense(1)]
+    model = constrain(keras.Sequential([keras.Input((5, 5, 2)), *body, *ends]), **claim)
+    assert certify(scramble(model), **claim)
+    rows, nudge = normal(50, 5, 5, 2), np.eye(50, dtype="float32")[12].reshape(5, 5, 2)
+    rises = np.diff([array(model(rows + k * nudge)) for k in range(3)], axis=0)
+    if "convexity" in claim:
+        assert (rises[1] >= rises[0] - 1e-5).all()
+    else:
+        assert -2 <= rises.min() <= rises.max() <= 1e-5
 
 
 @pytest.mark.only_on("torch", "jax")

@@ -42,17 +42,18 @@ def reduction(kind: Kind) -> Rule:
 
 def global_pooling(kind: Kind) -> Rule:
     def rule(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
-        if kind != "mean" or x.mask is None:
-            return reduce_axes(b, x, kind, [_steps_axis(layer)])
-        mean = reduce_axes(b, replace(x, mask=None), "mix", [_steps_axis(layer)])
+        if type(layer) is not keras.layers.GlobalAveragePooling1D or x.mask is None:
+            return reduce_axes(b, x, kind, _spatial_axes(layer, x))
+        mean = reduce_axes(b, replace(x, mask=None), "mix", _spatial_axes(layer, x))
         masks = [Ref(step, ()) for step in sorted(x.mask)]
         return b.also_reading(mean, masks, "a mask makes it skip some steps", total=False)
 
     return rule
 
 
-def _steps_axis(layer: keras.Layer) -> int:
-    return 1 if layer.data_format == "channels_last" else 2
+def _spatial_axes(layer: keras.Layer, x: Ref) -> range:
+    rank = len(x.shape)
+    return range(1, rank - 1) if layer.data_format == "channels_last" else range(2, rank)
 
 
 def reduce_axes(b: Builder, x: Ref, kind: Kind, axes: Sequence[int]) -> Ref:
@@ -63,6 +64,8 @@ def reduce_axes(b: Builder, x: Ref, kind: Kind, axes: Sequence[int]) -> Ref:
     count = int(np.prod([entries.shape[axis] for axis in axes]))
     groups = np.moveaxis(entries, axes, range(-len(axes), 0)).reshape(-1, count)
     if kind in ("max", "min", "mix"):
+        if b.is_too_large([x], count):
+            raise NoRuleError(TOO_LARGE)
         parts = [b.add(Gather, [x], index=column) for column in groups.T]
         return b.add(Merge, parts, kind=kind)
     lined_up = b.add(Gather, [x], (None, *groups.shape), index=groups.ravel())
@@ -97,24 +100,33 @@ def cumsum(b: Builder, op: keras.Operation, x: Ref) -> Ref:
 
 
 def window_pooling(kind: Literal["mean", "max"]) -> Rule:
+    """A window is pooled along one axis after another."""
+
     def rule(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
-        axis = _steps_axis(layer)
-        length, windows = x.shape[axis], b.shapes[0][axis]
-        if length is None or windows is None:
-            return b.add(Merge, [x], kind="max" if kind == "max" else "sum")
-        (size,), (stride,) = layer.pool_size, layer.strides
-        padding = max((windows - 1) * stride + size - length, 0) // 2
-        places = np.arange(size)[:, None] + np.arange(windows) * stride - padding
-        entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
-        parts = [
-            b.add(Gather, [x], index=entries.take(place, axis, mode="clip").ravel())
-            for place in places
-        ]
-        if kind == "max":  # repeating an end, in place of padding, changes no maximum
-            return b.add(Merge, parts, kind="max")
-        inside = (places >= 0) & (places < length)
-        shares = (inside / inside.sum(axis=0)).reshape(size, windows, *[1] * (2 - axis))
-        terms = [b.scale(part, Interval.around(s)) for part, s in zip(parts, shares, strict=True)]
-        return b.add(Merge, terms, kind="sum")
+        axes = _spatial_axes(layer, x)
+        if kind == "mean" and len(axes) > 1 and layer.padding != "valid":
+            raise NoRuleError("it averages over padded windows")
+        for axis, size, stride in zip(axes, layer.pool_size, layer.strides, strict=True):
+            shape = (*x.shape[:axis], b.shapes[0][axis], *x.shape[axis + 1 :])
+            x = _pool_along(replace(b, shapes=[shape]), x, kind, axis, size, stride)
+        return x
 
     return rule
+
+
+def _pool_along(b: Builder, x: Ref, kind: Kind, axis: int, size: int, stride: int) -> Ref:
+    length, windows = x.shape[axis], b.shapes[0][axis]
+    if length is None or windows is None:
+        return b.add(Merge, [x], kind="max" if kind == "max" else "sum")
+    padding = max((windows - 1) * stride + size - length, 0) // 2
+    places = np.arange(size)[:, None] + np.arange(windows) * stride - padding
+    entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
+    parts = [
+        b.add(Gather, [x], index=entries.take(place, axis, mode="clip").ravel()) for place in places
+    ]
+    if kind == "max":  # repeating an end, in place of padding, changes no maximum
+        return b.add(Merge, parts, kind="max")
+    inside = (places >= 0) & (places < length)
+    shares = (inside / inside.sum(axis=0)).reshape(size, windows, *[1] * (len(x.shape) - 1 - axis))
+    terms = [b.scale(part, Interval.around(s)) for part, s in zip(parts, shares, strict=True)]
+    return b.add(Merge, terms, kind="sum")
