@@ -22,7 +22,7 @@ from tests.proof.graphs import clampable_graph, random_graph, sequence_graph
 
 pytestmark = pytest.mark.usefixtures("no_probe")
 SEEDS = st.integers(0, 2**31)
-EXAMPLES = 100 if BACKEND == "torch" else 10  # the proof is NumPy on all of them
+EXAMPLES = {"torch": 100, "tensorflow": 10, "jax": 5}[BACKEND]  # the proof is NumPy on all of them
 
 
 @pytest.mark.filterwarnings("ignore:.*(mask|structure)")

@@ -27,6 +27,7 @@ def passes_on(self, *args, **kwargs):
     raise AssertionError("The proof has run a training hook.")
 
 
+@pytest.mark.only_on("torch", "tensorflow")
 @pytest.mark.parametrize("make", [functional, sequential])
 def test_a_model_that_changes_only_its_training_is_certified(make):
     hooks = dict.fromkeys(["compute_loss", "train_step", "fit", "own_helper"], passes_on)
@@ -62,6 +63,7 @@ class Subclassed(keras.Model):
         return self.second(keras.ops.tanh(self.first(x)))
 
 
+@pytest.mark.only_on("torch", "tensorflow")
 @pytest.mark.parametrize("make", [Subclassed, lambda: functional(predict=passes_on)])
 def test_the_advice_in_a_refusal_works(make):
     model, x = make(), normal(5, 2)

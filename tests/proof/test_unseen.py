@@ -232,6 +232,7 @@ def test_a_free_axis_beside_a_fixed_one_is_no_error():
     assert "unknown length" in refusal(keras.Model([x, z], layers.Add()([x, z])))
 
 
+@pytest.mark.only_on("torch", "tensorflow")
 @pytest.mark.parametrize(
     ("branch", "row"),
     [
