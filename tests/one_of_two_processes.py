@@ -5,6 +5,7 @@ Run by test_devices.py with a rank and two free ports of 127.0.0.1. It prints on
 
 import json
 import os
+import random
 import sys
 from contextlib import nullcontext
 
@@ -82,8 +83,7 @@ def state(model):
 def main():
     x = (1 + 3 * RANK) * np.random.default_rng(RANK).normal(size=(32, 3)).astype("float32")
     # JAX needs one seed for all. The others copy the first process's weights.
-    seed = int(os.environ.get("MONOKAN_SEED", 0))
-    keras.utils.set_random_seed(seed if BACKEND == "jax" else seed + RANK)
+    random.seed(int(os.environ["MONOKAN_SEED"]) + RANK * (BACKEND != "jax"))
     with connect():
         layer = MonoKANDense(2, [1, -1, 0], num_knots=3, slope_range={0: (0, 0.1)})
         stack = [keras.Input((3,)), layer, keras.layers.PReLU(), keras.layers.Dense(1)]

@@ -13,17 +13,17 @@ import numpy as np
 import pytest
 
 from keras_monokan import MonoKANDense, MonotonicClamp, certify, constrain
-from tests.helpers import ROOT, array, assert_close, normal, run_python, stack
+from tests.helpers import ROOT, array, assert_close, normal, run_python, scramble, stack
 
 X = normal(64, 3)
 
 
+@pytest.mark.only_on("jax", "tensorflow")  # test_saving.py trains under `torch.compile`
 def test_the_whole_step_compiles_once_and_matches_the_uncompiled_one():
     traces = []
 
     def loss(y, predicted):
-        if keras.backend.backend() != "torch":
-            traces.append(1)
+        traces.append(1)
         return keras.ops.square(y - predicted)
 
     results = []
@@ -43,18 +43,40 @@ def test_the_whole_step_compiles_once_and_matches_the_uncompiled_one():
 
 
 @pytest.mark.only_on("torch")
-def test_torch_compile_takes_the_layer_as_one_graph_and_does_not_retrace():
+def test_torch_compile_takes_a_clamped_model_as_one_graph_for_all_batch_sizes():
     import torch
 
     graphs = []
-    layer = MonoKANDense(2, [1, -1, 0], slope_range={0: (0, 1)}, convexity={1: 1})
-    layer.build((None, 3))
+    first = MonoKANDense(2, [1, -1, 0], slope_range={0: (0, 1)}, convexity={1: 1})
+    others = [keras.layers.BatchNormalization(), keras.layers.PReLU(), keras.layers.Dense(1)]
+    model = scramble(constrain(stack(3, first, *others), {0: 1}))
     compiled = torch.compile(
-        layer.call, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph
+        model.call, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph
     )
-    for rows in (X[:32], X[32:]):
-        assert_close(array(compiled(torch.tensor(rows))), array(layer(rows)))
+    for rows in (X[:32], X[32:50], X[50:]):
+        rows = torch.tensor(rows)
+        torch._dynamo.mark_dynamic(rows, 0)
+        assert_close(array(compiled(rows)), array(model(rows)), 1e-4)
     assert len(graphs) == 1
+
+
+@pytest.mark.only_on("torch")
+def test_inductor_gives_eager_gradients_for_batches_of_several_sizes():
+    """Inductor failed on this model when the gradient of a layer's input wrote in place."""
+    import torch
+
+    model = stack(3, MonoKANDense(3, num_knots=2, degree=2), MonoKANDense(2, num_knots=5))
+    weights = [weight.value for weight in model.trainable_weights]
+
+    def loss(rows):
+        return model(rows, training=True).sum()
+
+    compiled = torch.compile(loss)
+    for rows in (X[:18], X[18:]):
+        rows = torch.tensor(rows)
+        torch._dynamo.mark_dynamic(rows, 0)
+        found, expected = (torch.autograd.grad(run(rows), weights) for run in (compiled, loss))
+        torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.only_on("torch")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from keras_monokan import CurvePenalty, MonoKANDense, MonoKANWarning, adapt, certify, constrain
-from tests.helpers import assert_close, normal, run_python, scramble, stack
+from tests.helpers import normal, run_python, scramble, stack
 
 X = np.exp(normal(40, 3))
 CLAIM = {"monotonicity": {0: -1, 1: 1}, "slope_range": {1: (0, 2)}, "output_range": (-50, None)}
@@ -57,17 +57,30 @@ def test_a_copy_keeps_knots_shapes_and_predictions(route, tmp_path):
     assert certify(scramble(copy, seed=1), **CLAIM)
 
 
-def test_a_file_loads_on_another_backend_without_custom_objects(tmp_path):
-    model = trained()
+def test_a_file_trains_and_predicts_on_another_backend_with_its_compile_settings(tmp_path):
+    """JAX saves `jit_compile=True` by default. The last batch is smaller than the others."""
+    model = stack(3, MonoKANDense(2, num_knots=3), keras.layers.Dense(1))
+    adapt(model, X)
+    constrain(model, CLAIM["monotonicity"], slope_range=CLAIM["slope_range"])
+    model.compile(keras.optimizers.SGD(0.01, momentum=0.9), "mse", jit_compile=True)
+    model.optimizer.build(model.trainable_weights)
     model.save(tmp_path / "m.keras")
     np.save(tmp_path / "x.npy", X)
     script = """
 import keras, keras_monokan, numpy as np
-np.save("y.npy", keras.saving.load_model("m.keras").predict_on_batch(np.load("x.npy")))
+if keras.backend.backend() == "torch":  # Inductor would take a minute. test_devices.py runs it.
+    import functools, torch
+    torch.compile = functools.partial(torch.compile, backend="eager")
+model, x = keras.saving.load_model("m.keras"), np.load("x.npy")
+assert model.jit_compile
+model.fit(x, x[:, 1], shuffle=False, verbose=0)
+np.save("y.npy", model.predict(x, verbose=0))
 """
     other = {"jax": "torch", "torch": "tensorflow", "tensorflow": "jax"}[keras.backend.backend()]
     run_python("-c", script, backend=other, cwd=tmp_path)
-    assert_close(np.load(tmp_path / "y.npy"), model.predict_on_batch(X))
+    model.jit_compile = keras.backend.backend() == "jax"
+    model.fit(X, X[:, 1], shuffle=False, verbose=0)
+    np.testing.assert_allclose(np.load(tmp_path / "y.npy"), model.predict_on_batch(X), 1e-4, 1e-4)
 
 
 def test_weights_of_another_shape_are_refused(tmp_path):
