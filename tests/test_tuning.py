@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import keras
@@ -360,6 +361,15 @@ def test_a_tuned_model_is_explained_and_exported_by_column(tmp_path):
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
     feeds = {"0": X[:, 0].astype(float), "town": TOWNS.town.to_numpy(object)}
     np.testing.assert_allclose(session.run(["prediction"], feeds)[0], expected, atol=1e-5)
+
+
+@pytest.mark.only_on("torch")
+def test_a_tuned_model_is_certified_until_its_predict_is_replaced():
+    best, _ = trial(TOWNS, LABELS)
+    assert certify(best, {0: 1})
+    predict = best.predict
+    best.predict = functools.wraps(predict)(lambda x: -predict(x))
+    assert "its own `predict`" in certify(best, {0: 1}).failures[0]
 
 
 @pytest.mark.only_on("torch")

@@ -42,7 +42,17 @@ def changed_prediction(estimator: object, base: type) -> str | None:
 def _own_methods(thing: object, base: type) -> set[str]:
     names = {name for name, value in vars(thing).items() if callable(value)}
     names = {name for name in names if inspect.isroutine(getattr(base, name, None))}
+    names = {name for name in names if not _only_reads_tables(thing, base, name)}
     for kind in set(type(thing).__mro__) - set(base.__mro__):
         members = vars(kind).items()
         names |= {name for name, value in members if callable(value) or hasattr(value, "__get__")}
     return names
+
+
+def _only_reads_tables(thing: object, base: type, name: str) -> bool:
+    """Whether it is the tuner's wrapper, which encodes a DataFrame and calls Keras's own method."""
+    method = vars(thing)[name]
+    module = getattr(method, "__globals__", {}).get("__name__")  # `wraps` does not copy this
+    if module != "keras_monokan.tuning.raw_tables":
+        return False
+    return getattr(method, "__wrapped__", None) == getattr(base, name).__get__(thing)
