@@ -85,6 +85,7 @@ class ClippedWeightLayer(ClampedLayer):
     """A layer with one clamped weight. The clamp is that weight's `WeightClamp` constraint."""
 
     weight_name: ClassVar[str] = "kernel"
+    name: str
 
     def saved_clamp(self) -> Mapping[str, Any] | None:
         clamp = weight_clamp(self)

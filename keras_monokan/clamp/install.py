@@ -55,9 +55,10 @@ def set_clamp(layer: keras.Layer, clamp: Clamp) -> bool:
     if isinstance(layer, MonoKANDense):
         stale = layer.set_clamp(clamp)
         layer.project_kernel()
-    else:
-        stale = set_weight_clamp(layer, clamp)
-        clampable_weight(layer).assign(weight_in_use(layer))
+        return stale
+    stale = set_weight_clamp(layer, clamp)
+    weight: keras.Variable = clampable_weight(layer)
+    weight.assign(weight_in_use(layer))
     return stale
 
 
