@@ -7,6 +7,7 @@ import keras_monokan._utils.backend_check  # noqa: F401  (must come before any i
 from keras_monokan._utils.notes import MonoKANWarning
 from keras_monokan._utils.old_paths import keep_old_paths
 from keras_monokan._utils.optional import require
+from keras_monokan._utils.saved_optimizers import load_optimizers_on_any_backend
 from keras_monokan.adaptation import adapt
 from keras_monokan.callbacks import MonotonicClamp
 from keras_monokan.clamp.apply import constrain
@@ -40,6 +41,7 @@ __all__ = [
 ]
 
 keep_old_paths()
+load_optimizers_on_any_backend()
 register_table_rules()  # its import also lets Keras load the layers of saved estimators
 
 

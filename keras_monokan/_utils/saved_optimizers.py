@@ -1,0 +1,32 @@
+"""Lets a `.keras` file that was saved on PyTorch train on the other backends.
+
+There Keras swaps most optimizers for subclasses that take PyTorch's tensors only, and saves the
+subclass's module. Another backend imports that subclass, and fails at the first step.
+"""
+
+from functools import wraps
+from typing import Any
+
+import keras
+
+
+def load_optimizers_on_any_backend() -> None:
+    """Have models load the public optimizer of that name. Other configs load exactly as before."""
+    keras_compile = keras.Model.compile_from_config
+
+    @wraps(keras_compile)
+    def compile_from_config(self: keras.Model, config: dict[str, Any]) -> None:
+        keras_compile(self, _with_public_optimizers(config))
+
+    keras.Model.compile_from_config = compile_from_config
+
+
+def _with_public_optimizers(config: object) -> object:
+    """An optimizer may be inside another, as in `LossScaleOptimizer`."""
+    if not isinstance(config, dict):
+        return config
+    config = {key: _with_public_optimizers(value) for key, value in config.items()}
+    module = str(config.get("module"))
+    if module.startswith("keras.") and ".backend.torch.optimizers." in module:
+        config.update(module="keras.optimizers", registered_name=None)
+    return config
