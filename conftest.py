@@ -27,6 +27,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+collect_ignore = ["tests/one_of_two_processes.py", "tests/seeding"]  # for child processes alone
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 
