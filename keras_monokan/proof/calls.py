@@ -96,7 +96,7 @@ def why_no_graph(model: keras.Model) -> str | None:
         )
     if name := changed_method(model, base):
         return (
-            f"it has its own `{name}`, which may change what it predicts. Take "
+            f"it has its own `{name}` or a hook on it, which may change what it predicts. Take "
             "`keras.Model(i, model.call(i))` in its place, where `i` is a keras.Input, and "
             "predict with that. The two share their weights"
         )

@@ -31,12 +31,25 @@ def library_class(thing: object, package: str = "keras") -> type:
 def changed_method(op: keras.Operation, base: type) -> str | None:
     """A method of `base` that `op` replaces, and that may change its result in inference."""
     changed = {name for name in _own_methods(op, base) if hasattr(base, name)}
+    if _has_forward_hook(op):
+        changed.add("forward")
     return min(changed - _TRAINING_AND_SAVING - {"__dict__", "__weakref__"}, default=None)
 
 
 def changed_prediction(estimator: object, base: type) -> str | None:
     """A method that the estimator predicts with, and does not have from `base`."""
     return min(_own_methods(estimator, base) & _PREDICTING, default=None)
+
+
+def _has_forward_hook(op: keras.Operation) -> bool:
+    """A PyTorch hook can replace a layer's inputs or result. No public call lists the hooks."""
+    if keras.backend.backend() != "torch" or not isinstance(op, keras.Layer):
+        return False
+    import torch
+
+    own, of_all = vars(op), vars(torch.nn.modules.module)
+    names = ("_forward_hooks", "_forward_pre_hooks")
+    return any(own.get(name) or of_all.get(f"_global{name}") for name in names)
 
 
 def _own_methods(thing: object, base: type) -> set[str]:

@@ -90,3 +90,18 @@ def test_an_estimator_is_certified_only_with_its_own_predictions():
             with pytest.raises(TypeError, match=f"its own `{name}`"):
                 estimator.certify()
     assert all(estimator.certify() for estimator in (*changed("fit"), *changed("score")))
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize("kind", ["forward_hook", "forward_pre_hook"])
+@pytest.mark.parametrize("place", ["layer", "inner model", "model", "all"])
+def test_a_pytorch_hook_may_change_the_result(kind, place):
+    import torch
+
+    inner = stack(1, layers.Dense(1, kernel_initializer="ones"))
+    model = stack(1, inner)
+    owners = {"layer": inner.layers[0], "inner model": inner, "model": model}
+    name = f"register_module_{kind}" if place == "all" else f"register_{kind}"
+    with getattr(owners.get(place, torch.nn.modules.module), name)(lambda *_: None):
+        assert "hook" in certify(model, 1).failures[0]
+    assert certify(model, 1)

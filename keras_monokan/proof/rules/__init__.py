@@ -142,7 +142,7 @@ def find_rule(op: keras.Operation) -> Rule:
     if isinstance(op, keras.Model):
         raise NoRuleError(why_no_graph(op) or "it is not known to be monotone")
     if name := changed_method(op, type(op)):
-        raise NoRuleError(f"its `{name}` has been replaced, and may compute anything")
+        raise NoRuleError(f"its `{name}` has been replaced or hooked, and may compute anything")
     if kind in LAYER_RULES:
         return LAYER_RULES[kind]
     by_name = not isinstance(op, keras.Layer) or kind.__name__.startswith("TFD")
