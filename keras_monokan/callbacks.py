@@ -5,8 +5,9 @@ from typing import Any
 import keras
 
 from keras_monokan import types
-from keras_monokan._utils.retracing import retrace_models_using
+from keras_monokan._utils.retracing import nested_layers, retrace_models_using
 from keras_monokan.clamp.apply import apply_claim
+from keras_monokan.clamp.install import clamp_of, store_weights_in_use
 from keras_monokan.shapes.claim import Claim
 
 
@@ -70,3 +71,9 @@ class MonotonicClamp(keras.callbacks.Callback):
             return model.train_function(batches)
 
         model.train_function = first_step
+
+    def on_train_end(self, logs: dict[str, float] | None = None) -> None:
+        """Project an average that `fit` has just written, for copies by `get_weights`."""
+        for layer in nested_layers(self.model):
+            if layer.trainable and clamp_of(layer):
+                store_weights_in_use(layer)

@@ -38,8 +38,7 @@ def test_the_guarantee_holds_after_every_step(optimizer):
     )
     assert history.history["loss"][-1] < history.history["loss"][0]
     assert_rises(model)
-    if not model.optimizer.use_ema:  # no constraint sees the average that `fit` writes last
-        kernel = model.layers[0].kernel
+    for kernel in (layer.kernel for layer in model.layers):
         np.testing.assert_array_equal(array(kernel.constraint(kernel)), array(kernel))
 
 

@@ -52,14 +52,17 @@ def clamp_of(layer: keras.Layer) -> Clamp | None:
 
 def set_clamp(layer: keras.Layer, clamp: Clamp) -> bool:
     """Clamp a layer, and store the weights that it now computes with. Says if steps are stale."""
-    if isinstance(layer, MonoKANDense):
-        stale = layer.set_clamp(clamp)
-        layer.project_kernel()
-        return stale
-    stale = set_weight_clamp(layer, clamp)
-    weight: keras.Variable = clampable_weight(layer)
-    weight.assign(weight_in_use(layer))
+    is_ours = isinstance(layer, MonoKANDense)
+    stale = layer.set_clamp(clamp) if is_ours else set_weight_clamp(layer, clamp)
+    store_weights_in_use(layer)
     return stale
+
+
+def store_weights_in_use(layer: keras.Layer) -> None:
+    if isinstance(layer, MonoKANDense):
+        layer.project_kernel()
+    elif (weight := clampable_weight(layer)) is not None:
+        weight.assign(weight_in_use(layer))
 
 
 def has_limits(clamp: Clamp) -> bool:
