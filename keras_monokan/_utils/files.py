@@ -30,7 +30,13 @@ def local_path(path: FilePath, argument: str = "path") -> Path:
             f"{str(path)!r}. keras-monokan uploads and downloads nothing, so use a local path and "
             "make the copy with your storage's own tool."
         )
-    return Path(os.path.expanduser(path))
+    expanded = os.path.expanduser(path)
+    if expanded.startswith("~") and re.search(r"[/\\]", expanded):
+        raise ValueError(
+            f"`{argument}` starts with the home of an unknown user. Received: {str(path)!r}. "
+            "Write the folder out in full."
+        )
+    return Path(expanded)
 
 
 def readable_file(path: FilePath) -> Path:

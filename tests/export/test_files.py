@@ -94,6 +94,8 @@ def test_a_pipe_is_not_read():
     os.mkfifo("pipe")
     with pytest.raises(OSError, match="pipe"):
         MonoKANRegressor.load("pipe")
+    with pytest.raises(ValueError, match="unknown user"):
+        MonoKANRegressor.load("~no-such-user/m")
     with pytest.raises(FileNotFoundError, match="'~/absent'"):
         MonoKANRegressor.load("~/absent")
 
