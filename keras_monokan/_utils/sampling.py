@@ -130,6 +130,9 @@ def as_model_inputs(data: Any, structure: Any, argument: str) -> list[np.ndarray
                 "least one row."
             )
         arrays.append(array.astype(object if spec.dtype == "string" else spec.dtype))
+    if len(set(map(len, arrays))) > 1:
+        counts = dict(zip(names, map(len, arrays), strict=True))
+        raise ValueError(f"The inputs in `{argument}` need as many rows each. Received: {counts}.")
     return arrays
 
 

@@ -199,3 +199,9 @@ def test_text_of_any_length_is_refused():
     model = keras.Model(tokens, stack(2, MonoKANDense(1))(pooled))
     with pytest.raises(ValueError, match="a fixed number of features"):
         explain.feature_importance(model, np.ones((4, 1), int))
+
+
+@on_one
+def test_inputs_of_different_lengths_are_named(model):
+    with pytest.raises(ValueError, match=r"as many rows each.*'area': 3.*'town': 2"):
+        explain.feature_importance(model, {"area": np.ones((3, 1)), "town": np.zeros(2, int)})
