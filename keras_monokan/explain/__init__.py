@@ -2,6 +2,7 @@
 
 from keras_monokan.explain.attribution import attribute, feature_importance
 from keras_monokan.explain.effects import effect_table
+from keras_monokan.explain.inversion import solve
 from keras_monokan.explain.plots.bars import plot_importance, plot_reasons
 from keras_monokan.explain.plots.edges import plot_edges
 from keras_monokan.explain.plots.effect import plot_effect
@@ -26,4 +27,5 @@ __all__ = [
     "prune",
     "refine",
     "report",
+    "solve",
 ]
