@@ -4,7 +4,7 @@ The batch is the last axis. A layer in blocks has one more leading axis, for the
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import keras
@@ -34,7 +34,7 @@ def make_basis(grid: Grid, degree: int, blocks: int | None = None) -> Basis:
     means = _in_blocks(means, blocks)
     means = ops.reshape(means, (*means.shape[:-3], 1, -1))
     lookup = None
-    if keras.backend.backend() == "torch" and torch_paths.is_eager():
+    if keras.backend.backend() == "torch" and torch_paths.is_plain(geometry.knots):
         lookup = torch_paths.make_lookup(geometry, degree)
     return Basis(geometry, heights, means, lookup, degree, blocks)
 
@@ -48,7 +48,7 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bo
         controls: The control slopes times their widths, (ramps, blocks * inputs, units).
         dtype: That of the matrix products.
         training: Whether to favour a quick step. Then the middle ramp is monotone to rounding
-            only, and under XLA the gradient is written by hand, which has no forward mode.
+            only, and JAX and TensorFlow take derivatives by the rules at the end of this file.
 
     Returns:
         (..., units, batch), in the dtype of the knots.
@@ -57,14 +57,16 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bo
     weights = ops.reshape(weights, (*weights.shape[:-3], -1, weights.shape[-1]))
     offset = ops.swapaxes(basis.means @ weights, -1, -2)
     weights = ops.cast(ops.swapaxes(weights, -1, -2), dtype)
-    if basis.lookup is not None:
+    if basis.lookup is not None and torch_paths.is_plain(x):
         total = weights @ ops.cast(torch_paths.look_up(x, basis.lookup), dtype)
     elif keras.backend.backend() == "torch":
         total = _contract(
             basis.degree, not training, torch_paths.lay_out(x), weights, *basis.geometry
         )
+    elif training and keras.backend.backend() == "jax":
+        total = chunks.in_chunks(_contract_with_tangent(basis.degree), x, weights, *basis.geometry)
     elif training:
-        total = _contract_by_hand(x, weights, basis)
+        total = _contract_with_gradient(x, weights, basis)
     else:
         total = _contract(basis.degree, True, x, weights, *basis.geometry)
     return ops.cast(total, x.dtype) - offset
@@ -79,7 +81,7 @@ def base_term(
         return ops.cast(activation(z), x.dtype)
     if training or keras.backend.backend() == "torch":
         return ops.sigmoid(z)
-    return straight_through(ops.sigmoid(z), steady_sigmoid(z))
+    return straight_through(ops.sigmoid(z), steady_sigmoid(ops.stop_gradient(z)))
 
 
 def steady_sigmoid(z: Tensor) -> Tensor:
@@ -124,16 +126,43 @@ def _contract(degree: int, steady: bool, x: Tensor, weights: Tensor, *parts: Ten
     return sum(others, first)
 
 
-def _contract_by_hand(x: Tensor, weights: Tensor, basis: Basis) -> Tensor:
-    """`_contract` with a gradient that keeps nothing of the forward pass but its columns."""
-    forward: Callable[..., Tensor] = partial(_contract, basis.degree, False)
-    backward: Callable[..., Any] = partial(_gradient, basis.degree)
-    if basis.blocks is None and (count := chunks.count_chunks(x.shape[1], weights.shape[1])) > 1:
-        forward, backward = chunks.chunked(forward, backward, count)
+@cache
+def _contract_with_tangent(degree: int) -> Callable[..., Tensor]:
+    """`_contract` for JAX, with a forward-mode rule whose transpose is `_gradient`."""
+    import jax
+
+    contract: Any = jax.custom_jvp(lambda *args: _contract(degree, False, *args))
+
+    def rule(primals: tuple[Tensor, ...], tangents: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        (x, weights, *parts), (of_x, of_weights, *_) = primals, tangents
+        geometry, total = Geometry(*parts), contract(*primals)
+        terms = []
+        if not isinstance(of_x, jax.custom_derivatives.SymbolicZero):
+            slopes = ramps.slopes(_with_knot_axis(x), geometry, degree)
+            for own, slope in zip(_by_family(weights, geometry), slopes, strict=True):
+                # A broadcast would transpose to a reduction, and copies to a chain of additions.
+                count = own.shape[-1] // x.shape[-2]
+                moved = ops.stack([of_x] * count, axis=-3) * slope[..., :count, :, :]
+                moved = ops.reshape(moved, (*x.shape[:-2], own.shape[-1], x.shape[-1]))
+                terms.append(own @ ops.cast(moved, own.dtype))
+        if not isinstance(of_weights, jax.custom_derivatives.SymbolicZero):
+            product = "gcb,guc->gub" if len(x.shape) == 3 else "cb,uc->ub"
+            columns = _columns(x, geometry, degree, False, weights.dtype)
+            pairs = zip(columns, _by_family(of_weights, geometry), strict=True)
+            terms += [ops.einsum(product, *pair) for pair in pairs]
+        return total, sum(terms, ops.zeros_like(total))
+
+    contract.defjvp(rule, symbolic_zeros=True)
+    return contract
+
+
+def _contract_with_gradient(x: Tensor, weights: Tensor, basis: Basis) -> Tensor:
+    """`_contract` for TensorFlow, which derives its forward mode from the gradient."""
 
     @ops.custom_gradient
     def contract(*args: Tensor) -> tuple[Tensor, Callable[[Tensor], Any]]:
-        return forward(*args), lambda upstream: backward(upstream, *args)
+        total = _contract(basis.degree, False, *args)
+        return total, lambda upstream: _gradient(basis.degree, upstream, *args)
 
     return contract(x, weights, *basis.geometry)
 
@@ -141,6 +170,7 @@ def _contract_by_hand(x: Tensor, weights: Tensor, basis: Basis) -> Tensor:
 def _gradient(
     degree: int, upstream: Tensor, x: Tensor, weights: Tensor, *parts: Tensor
 ) -> tuple[Tensor, ...]:
+    """It keeps nothing of the forward pass but its columns."""
     geometry = Geometry(*parts)
     *blocks, _, inputs, _ = geometry.knots.shape
     terms = []

@@ -15,6 +15,7 @@ of ramps times weights of one sign, is monotone bit for bit.
 from typing import NamedTuple
 
 import keras
+import numpy as np
 
 from keras_monokan.spline.grid import Grid, straight_through
 from keras_monokan.spline.light_ops import ops
@@ -28,6 +29,8 @@ class Geometry(NamedTuple):
     """What the columns are made from. Each is (..., K, inputs, 1)."""
 
     knots: Tensor
+    previous: Tensor  # each knot's neighbours, or infinities
+    following: Tensor
     right: Tensor  # one over the width to the right of each knot, or zero
     left: Tensor
     share: Tensor  # how much of a knot's ramp lies to its left
@@ -36,10 +39,14 @@ class Geometry(NamedTuple):
 
 
 def make_geometry(grid: Grid, degree: int) -> Geometry:
-    inverse, zero = 1 / grid.widths, ops.zeros_like(grid.widths[:1])
-    none, tail = ops.zeros_like(inverse), degree / 2 * inverse
+    # Rounded down, so that a position within an interval needs no clip to stay in [0, 1].
+    eps = float(np.finfo(keras.backend.standardize_dtype(grid.widths.dtype)).eps)
+    inverse, zero = (1 - eps) / grid.widths, ops.zeros_like(grid.widths[:1])
+    none, tail = ops.zeros_like(inverse), degree / 2 / grid.widths
     return Geometry(
         knots=grid.knots,
+        previous=ops.concatenate([zero - np.inf, grid.knots[:-1]], axis=0),
+        following=ops.concatenate([grid.knots[1:], zero + np.inf], axis=0),
         right=ops.concatenate([inverse, zero], axis=0),
         left=ops.concatenate([zero, inverse], axis=0),
         share=ops.concatenate([grid.widths[:1], grid.widths], axis=0) / (2 * grid.spans),
@@ -72,8 +79,8 @@ def middle_ramp(t: Tensor) -> Tensor:
 
 def steady_middle_ramp(t: Tensor) -> Tensor:
     """The same, in a form that never falls. Only its lower half is steep enough for rounding."""
-    t = straight_through(t, on_grid(t))
-    lower = t < 0.5
+    snapped = on_grid(ops.stop_gradient(t))
+    t, lower = straight_through(t, snapped), snapped < 0.5
     half = middle_ramp(ops.where(lower, t, 1 - t))
     return ops.where(lower, half, 1 - half)
 
@@ -89,16 +96,13 @@ def steps_for(tensor: Tensor) -> float:
 
 
 def columns(x: Tensor, geometry: Geometry, degree: int, steady: bool) -> list[Tensor]:
-    """The knots' ramps and any middle ramps. `x` is (..., 1, inputs, batch).
-
-    A `where` puts x on one side of each knot, so the slope there counts once on every backend.
-    Each ramp is flat where its clips have their corners.
-    """
-    offset = x - geometry.knots
-    after = ops.where(offset >= 0, offset, ops.zeros_like(offset))
+    """The knots' ramps and any middle ramps. `x` is (..., 1, inputs, batch)."""
+    offset, (started, passed, ended) = x - geometry.knots, _compare(x, geometry)
+    zero = ops.zeros_like(offset)
+    after = ops.where(passed, offset, zero)
     before = offset - after
-    t = ops.clip(after * geometry.right, -1.0, 1.0)
-    rising = power(ops.maximum(1 + before * geometry.left, 0.0), degree)
+    t = ops.where(ended, zero + 1, after * geometry.right)
+    rising = power(ops.where(started, 1 + before * geometry.left, zero), degree)
     levelling = 1 - power(1 - t, degree)
     tails = before * geometry.below + after * geometry.above
     at_knots = geometry.share * rising + (1 - geometry.share) * levelling + tails
@@ -109,10 +113,21 @@ def columns(x: Tensor, geometry: Geometry, degree: int, steady: bool) -> list[Te
 
 def slopes(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:
     """The derivatives of `columns`. The middle ramps get a last row of zeros."""
-    offset = x - geometry.knots
-    t = ops.clip(offset * geometry.right, 0.0, 1.0)
-    tent = ops.clip(offset * geometry.left + 1, 0.0, 1.0) - t
+    offset, (started, passed, ended) = x - geometry.knots, _compare(x, geometry)
+    zero = ops.zeros_like(offset)
+    t = ops.where(ended, zero + 1, ops.where(passed, offset * geometry.right, zero))
+    tent = ops.where(passed, 1 - t, ops.where(started, 1 + offset * geometry.left, zero))
     at_knot = geometry.share * geometry.left * degree + geometry.below
     if degree == 2:
         return [at_knot * tent]
     return [at_knot * (tent * tent), (6 * geometry.right) * t * (1 - t)]
+
+
+def _compare(x: Tensor, geometry: Geometry) -> list[Tensor]:
+    """Whether x has reached the previous knot, each knot itself, and the following one.
+
+    That puts x in one interval, at a knot the one to its right, and all derivatives are that
+    interval's. A clip would not do: at its corners, each backend has a derivative of its own.
+    """
+    x = ops.stop_gradient(x)  # TensorFlow cannot trace a comparison in nested forward mode
+    return [x >= at for at in (geometry.previous, geometry.knots, geometry.following)]

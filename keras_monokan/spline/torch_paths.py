@@ -2,7 +2,8 @@
 
 Eager PyTorch fuses nothing, so each arithmetic step on all columns is a trip through memory. Only
 three ramps of a value are other than 0 or 1. `look_up` computes those three and scatters them,
-which `keras.ops` has no cheap way to do. Compiled code is faster without it.
+which `keras.ops` has no cheap way to do. Compiled code is faster without it. It writes in
+place and has a reverse mode only, so `torch.func` and forward mode go without it too.
 """
 
 from collections.abc import Callable
@@ -22,10 +23,17 @@ class Lookup(NamedTuple):
     degree: int
 
 
-def is_eager() -> bool:
+def is_plain(tensor: Tensor) -> bool:
+    """Whether it is an eager tensor that neither `torch.func` nor forward mode is following."""
     import torch
 
-    return not torch.compiler.is_compiling()
+    if torch.compiler.is_compiling():
+        return False
+    try:
+        tensor.untyped_storage()
+    except RuntimeError:  # the wrappers of `torch.func` have none
+        return False
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
 
 
 def make_lookup(geometry: ramps.Geometry, degree: int) -> Lookup:
@@ -45,7 +53,7 @@ def make_lookup(geometry: ramps.Geometry, degree: int) -> Lookup:
 def look_up(x: Tensor, lookup: Lookup) -> Tensor:
     """(..., inputs, batch) to the columns, (..., ramps * inputs, batch)."""
     x = x.contiguous()
-    function = _with_gradient() if x.requires_grad or _has_tangent(x) else _scatter_ramps
+    function = _with_gradient() if x.requires_grad else _scatter_ramps
     return function(x, lookup)[0].flatten(-3, -2)
 
 
@@ -97,16 +105,16 @@ def _with_gradient() -> Callable[[Tensor, Lookup], tuple[Tensor, ...]]:
     import torch
 
     class Ramps(torch.autograd.Function):
+        generate_vmap_rule = True  # for a `vmap` over the weights alone
         forward = staticmethod(_scatter_ramps)
 
         @staticmethod
         def setup_context(context: Any, inputs: tuple[Tensor, Lookup], output: Any) -> None:
-            (x, lookup), (columns, rows, entries) = inputs, output
-            context.degree, context.shape = lookup.degree, columns.shape
+            (x, lookup), (_, rows, entries) = inputs, output
+            context.degree = lookup.degree
             context.mark_non_differentiable(rows, entries)
             context.set_materialize_grads(False)
             context.save_for_backward(x, rows, entries)
-            context.save_for_forward(x, rows, entries)
 
         @staticmethod
         def backward(context: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor, None]:
@@ -116,19 +124,7 @@ def _with_gradient() -> Callable[[Tensor, Lookup], tuple[Tensor, ...]]:
             slopes = _local_slopes(x, entries, context.degree)
             return (upstream.gather(-3, rows) * slopes).sum(-3), None
 
-        @staticmethod
-        def jvp(context: Any, tangent: Tensor, _: None) -> tuple[Tensor, None, None]:
-            x, rows, entries = context.saved_tensors
-            local = _local_slopes(x, entries, context.degree) * tangent.unsqueeze(-3)
-            return x.new_zeros(context.shape).scatter(-3, rows, local), None, None
-
     return Ramps.apply
-
-
-def _has_tangent(x: Tensor) -> bool:
-    from torch.autograd import forward_ad
-
-    return forward_ad.unpack_dual(x).tangent is not None
 
 
 def lay_out(x: Tensor) -> Tensor:
@@ -155,11 +151,13 @@ class Memo(Generic[T]):
     def __call__(self, tensor: Tensor, make: Callable[[Tensor], T]) -> T:
         import torch
 
-        plain = is_eager() and type(tensor) is torch.nn.Parameter and tensor.is_cpu
+        plain = is_plain(tensor) and type(tensor) is torch.nn.Parameter and tensor.is_cpu
         if not plain or torch.is_inference_mode_enabled():
             return make(tensor)
         last = self._last
         if last is None or last[0].dtype != tensor.dtype or not torch.equal(last[0], tensor):
             copy = tensor.detach().clone()
+            if not is_plain(copy):  # `torch.func.grad` follows whatever is made inside it
+                return make(tensor)
             self._last = last = copy, make(copy)
         return last[1]

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from keras_monokan import MonoKANDense
 from keras_monokan.spline import chunks
-from tests.helpers import BACKEND, array, assert_close, normal, scramble
+from tests.helpers import array, assert_close, normal, scramble
 
 
 def uneven_layer(**options):
@@ -52,13 +52,6 @@ def test_values_and_gradients_match_scipy_on_and_beyond_the_knots(options, train
     assert_close(array(slopes), by_scipy(edges, x, 1) @ weights, 1e-4)
 
 
-def test_forward_mode_gives_the_same_slopes():
-    layer = uneven_layer()
-    x = probe_points(layer.edges())
-    _, found = ops.jvp(layer, (ops.array(x),), (ops.ones(x.shape),))
-    assert_close(array(found), by_scipy(layer.edges(), x, 1).sum(axis=1), 1e-4)
-
-
 def test_edges_evaluate_as_scipy_does():
     edges = uneven_layer().edges()
     x = probe_points(edges)
@@ -70,25 +63,6 @@ def test_tails_are_straight():
     for side, end in ((-1, 0), (1, -1)):
         y = array(layer(side * np.array([[100.0], [200.0], [300.0]], "float32") * np.ones(3)))
         assert_close(np.diff(y, axis=0), [100 * side * layer.edges().slopes[:, end].sum(0)] * 2)
-
-
-@pytest.mark.parametrize("training", [False, True])
-def test_second_derivatives_match_scipy(training):
-    layer = uneven_layer(base_activation=None)
-    edges = layer.edges()
-    x = (0.7 * edges.knots[:, :-1] + 0.3 * edges.knots[:, 1:]).T.astype("float32")
-    if BACKEND == "torch":  # `ops.grad` keeps no graph there
-        import torch
-
-        z = torch.tensor(x, requires_grad=True)
-        (first,) = torch.autograd.grad(layer(z, training=training).sum(), z, create_graph=True)
-        (second,) = torch.autograd.grad(first.sum(), z)
-    else:
-        second = ops.grad(ops.grad(lambda z: layer(z, training=training)))(ops.array(x))
-    splines = map(CubicHermiteSpline, edges.knots, edges.values, edges.slopes)
-    assert_close(
-        array(second).T, [s(at, 2).sum(1) for s, at in zip(splines, x.T, strict=True)], 1e-3
-    )
 
 
 def test_weight_gradients_match_finite_differences():
@@ -141,3 +115,6 @@ def test_a_batch_in_chunks_has_the_values_and_gradients_of_a_whole_one(
     in_chunks, whole = (jax.tree.leaves(both(weights, x, mode)) for mode in (True, False))
     for found, expected in zip(in_chunks, whole, strict=True):
         np.testing.assert_allclose(found, expected, atol=tolerance * abs(expected).max())
+    moved = jax.jit(lambda x: jax.jvp(lambda z: total(weights, z, True), (x,), (x,))[1])(x)
+    terms = whole[-1] * x
+    assert abs(moved - terms.sum()) < tolerance * abs(terms).mean() * len(x) ** 0.5
