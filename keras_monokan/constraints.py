@@ -1,6 +1,6 @@
 """The constraints that run after each optimizer step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -13,9 +13,10 @@ from keras_monokan.shapes.arguments import MONOTONICITY, Features, parse_shapes,
 from keras_monokan.shapes.declaration import Clamp
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.edges import to_numpy
-from keras_monokan.spline.grid import Constant, Grid, make_grid
+from keras_monokan.spline.grid import Constant, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_knots, inner_limits
 from keras_monokan.spline.paper import PaperStorage
+from keras_monokan.spline.scaling import row_gains
 from keras_monokan.types import Constraint, Monotonicity, Projection, Tensor
 
 Storage = SlopeStorage | PaperStorage
@@ -47,6 +48,7 @@ class MonotoneProjection(keras.constraints.Constraint):
         knots: (inputs, K). Only "paper" and slope limits need them.
         rules: Per-edge rules, as `get_config` writes them. They replace `monotonicity`.
         degree: The layer's.
+        gain: (units,). What the layer multiplies its kernel by. Only slope limits need it.
 
     Shape:
         (2K + 2, inputs, units), in and out. With `degree=2` it has K + 3 rows.
@@ -66,23 +68,24 @@ class MonotoneProjection(keras.constraints.Constraint):
         knots: ArrayLike | None = None,
         rules: dict[str, Any] | None = None,
         degree: int = 3,
+        gain: ArrayLike = 1.0,
     ) -> None:
         check_method(method, "method")
         self.monotonicity = MONOTONICITY.to_config(monotonicity)
         self.method, self.degree = method, check_degree(degree)
         self.knots = None if knots is None else np.array(knots, dtype=float)
-        self._rules = rules
-        self._copy = None if self.knots is None else Constant(self.knots)
-        self._variable: keras.Variable | None = None
+        self.gain, self._rules = np.array(gain, dtype=float), rules
+        self._copies = [] if self.knots is None else [Constant(self.knots), Constant(self.gain)]
+        self._read: Callable[[], tuple[Tensor, Tensor]] | None = None
         self._storages: dict[tuple[int, ...], Storage] = {}
 
-    def follow(self, knots: keras.Variable) -> None:
-        """Read the knots from this variable at each step, whoever writes it, as DDP does.
+    def follow(self, read: Callable[[], tuple[Tensor, Tensor]]) -> None:
+        """Get the knots and the gain from `read` at each step, whoever writes them, as DDP does.
 
-        On JAX a constraint can read no other variable, so there it keeps its copy.
+        On JAX a constraint can read no other variable, so there it keeps its copies.
         """
         if self.knots is not None and keras.backend.backend() != "jax":
-            self._variable = knots
+            self._read = read
 
     def storage_for(self, shape: Sequence[int]) -> Storage:
         """The projection for kernels of this shape."""
@@ -101,35 +104,37 @@ class MonotoneProjection(keras.constraints.Constraint):
         storage = self.storage_for(w.shape)
         if not storage.needs_knots:
             return storage.project(w, None)
-        if self._copy is None:
+        if not self._copies:
             raise ValueError("This projection depends on the knots. Pass `knots`.")
         dtype = keras.backend.standardize_dtype(w.dtype)
-        if self._variable is not None:
-            knots = ops.convert_to_tensor(self._variable)
-        else:  # half precision would merge nearby knots
-            knots = self._copy.like(w if dtype == "float64" else ops.cast(w, "float32"))
-        return storage.project(w, Grid(*(ops.cast(part, dtype) for part in make_grid(knots))))
+        wide = w if dtype == "float64" else ops.cast(w, "float32")  # or nearby knots would merge
+        knots, gain = self._read() if self._read else (copy.like(wide) for copy in self._copies)
+        gains = row_gains(w.shape[0], gain)
+        scaled = wide * gains
+        projected = storage.project(scaled, make_grid(knots))
+        return ops.where(ops.equal(projected, scaled), w, ops.cast(projected / gains, dtype))
 
-    def _present_knots(self) -> np.ndarray | None:
-        return self.knots if self._variable is None else to_numpy(self._variable)
+    def _present_state(self) -> dict[str, np.ndarray | None]:
+        knots, gain = map(to_numpy, self._read()) if self._read else (self.knots, self.gain)
+        return {"knots": knots, "gain": gain}
 
     def get_config(self) -> dict[str, Any]:
-        knots = self._present_knots()
+        state = {k: None if v is None else v.tolist() for k, v in self._present_state().items()}
         return {
             "monotonicity": self.monotonicity,
             "method": self.method,
-            "knots": None if knots is None else knots.tolist(),
             "rules": self._rules,
             "degree": self.degree,
+            **state,
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "knots": self._present_knots(), "_variable": None}
+        return {**vars(self), **self._present_state(), "_read": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle's cached storages may be another release's, so they are made anew."""
         settings = {"method": state["method"], "knots": state["knots"], "rules": state["_rules"]}
-        settings["degree"] = state.get("degree", 3)
+        settings.update(degree=state.get("degree", 3), gain=state.get("gain", 1.0))
         self.__dict__.update(vars(MonotoneProjection(state["monotonicity"], **settings)))
 
     @classmethod

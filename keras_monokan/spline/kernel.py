@@ -79,7 +79,7 @@ def inner_limits(rules: EdgeRules) -> tuple[np.ndarray, np.ndarray]:
     return rules.low + low, rules.high - high
 
 
-def _places(num_knots: int, degree: int) -> np.ndarray:
+def control_places(num_knots: int, degree: int) -> np.ndarray:
     """Where each control row stands from left to right: knots even, mid slopes odd."""
     places = np.concatenate([np.arange(num_knots) * 2, np.arange(num_knots - 1) * 2 + 1])
     return places[: count_rows(num_knots, degree) + LEVEL, None, None]
@@ -95,7 +95,7 @@ def _side_of_anchor(rules: EdgeRules, num_knots: int, degree: int) -> np.ndarray
     anchor = (1 - lean) * (num_knots - 1)
     if degree == 2:
         anchor -= anchor % 2  # only knots have rows
-    return np.sign(_places(num_knots, degree) - anchor) * rules.bent
+    return np.sign(control_places(num_knots, degree) - anchor) * rules.bent
 
 
 def sign_box(rules: EdgeRules, num_knots: int, degree: int = 3) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +133,7 @@ class SlopeStorage:
             ]
         if self._bent:
             self._reaches = [Constant(rules.bent & (sign * side >= 0)) for sign in (1, -1)]
-            order = np.argsort(_places(num_knots, degree).ravel()).tolist()
+            order = np.argsort(control_places(num_knots, degree).ravel()).tolist()
             self._chain = [
                 (previous, row, Constant(side[row] == sign))
                 for sign, walk in ((1, order), (-1, order[::-1]))
@@ -194,7 +194,7 @@ class SlopeStorage:
 
     def pack(self, curves: Curves, grid: Grid) -> np.ndarray:
         """The kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""
-        places = _places(self.num_knots, self.degree).ravel()
+        places = control_places(self.num_knots, self.degree).ravel()
         controls = np.concatenate([curves.slopes, curves.mid_slopes])[: len(places)]
         ordered, ranks = controls[np.argsort(places)], np.argsort(np.argsort(places))
         neighbours = [ordered[ranks - 1], ordered[(ranks + 1) % len(ranks)]]
