@@ -41,6 +41,10 @@ class EdgeRules:
         return cls.of(np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf))
 
     @classmethod
+    def from_removed(cls, removed: np.ndarray) -> "EdgeRules":
+        return cls.of(np.where(removed, 0, -np.inf), np.where(removed, 0, np.inf))
+
+    @classmethod
     def from_shapes(cls, shapes: Shapes) -> "EdgeRules":
         curvature = shapes.curvature[:, None]
         return cls.of(shapes.low[:, None], shapes.high[:, None], curvature > 0, curvature < 0)

@@ -9,7 +9,7 @@ from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_monokan.shapes import activations
-from keras_monokan.spline.grid import Curves, Grid, rises
+from keras_monokan.spline.grid import MIN_WIDTH, Curves, Grid, rises
 from keras_monokan.types import Tensor
 
 
@@ -43,6 +43,27 @@ class Edges:
     base_center: np.ndarray
     base_scale: np.ndarray
     base_activation: Callable[[Any], Any] | None
+
+    @classmethod
+    def of(
+        cls,
+        curves: Curves,
+        grid: Grid,
+        bias: np.ndarray,
+        base_scaling: np.ndarray,
+        base_activation: Callable[[Any], Any] | None,
+    ) -> "Edges":
+        return cls(
+            knots=grid.knots[:, :, 0].T,
+            values=knot_values(curves, grid).swapaxes(0, 1),
+            slopes=curves.slopes.swapaxes(0, 1),
+            mid_slopes=curves.mid_slopes.swapaxes(0, 1),
+            bias=bias,
+            base_weight=curves.base * (base_activation is not None),
+            base_center=base_scaling[0],
+            base_scale=np.maximum(abs(base_scaling[1]), MIN_WIDTH),
+            base_activation=base_activation,
+        )
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """Every edge at every row: (rows, inputs) to (rows, inputs, units)."""

@@ -5,16 +5,38 @@ input, for the interval `k` that it lies in, and added to `k`. The ramps of all 
 then that sum less `j`, clipped to [0, 1]. Each step is monotone as computed.
 """
 
+from collections.abc import Callable
+
+import keras
 import numpy as np
 from keras import ops
 
 from keras_monokan.spline import ramps
 from keras_monokan.spline.edges import Edges
+from keras_monokan.spline.evaluate import base_term, steady_sigmoid
 from keras_monokan.spline.groups import Groups
 from keras_monokan.spline.ranges import is_straight
 from keras_monokan.types import Tensor
 
 TOP = 6.0  # the columns run up to this, since `relu6` is a clip that every runtime does in one pass
+
+
+def frozen_totals(
+    edges: Edges, degree: int, groups: Groups | None, dtypes: tuple[str, str]
+) -> Callable[[Tensor], Tensor]:
+    """`FrozenSplines` plus the base term."""
+    splines, activation = FrozenSplines(edges, degree, groups, dtypes), edges.base_activation
+    if activation is None:
+        return splines
+    if activation is keras.activations.sigmoid:
+        activation = steady_sigmoid  # with no gradient to keep
+    scaling = np.stack([edges.base_center, edges.base_scale]).astype(dtypes[0])
+
+    def totals(x: Tensor) -> Tensor:
+        base = base_term(x, ops.convert_to_tensor(scaling), activation, False)
+        return splines(x) + base @ ops.convert_to_tensor(edges.base_weight.astype(dtypes[0]))
+
+    return totals
 
 
 class FrozenSplines:
