@@ -1,7 +1,7 @@
 """The default start of a `MonoKANDense` kernel."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -9,7 +9,11 @@ import numpy as np
 from keras import ops
 
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.kernel import LEVEL, count_knots, sign_box
+from keras_monokan.spline.grid import make_grid
+from keras_monokan.spline.kernel import LEVEL, SlopeStorage, control_places, count_knots, sign_box
+from keras_monokan.spline.scaling import row_gains
+from keras_monokan.spline.separate import SeparateSplines
+from keras_monokan.spline.shared import Factors, SharedSplines
 from keras_monokan.types import Tensor
 
 
@@ -40,21 +44,95 @@ class NearLinear(keras.initializers.Initializer):
 
     def draw(self, shape: Sequence[int], rules: EdgeRules, degree: int = 3) -> np.ndarray:
         """A kernel that already keeps the signs of `rules`."""
-        num_knots = count_knots(shape, degree)
         generator = np.random.default_rng(self._seed)
+        slopes = self._slopes(generator, shape[1:], rules)
+        return self._lines(generator, slopes, shape, rules, degree)
+
+    def draw_shared(
+        self, shape: Sequence[int], units: int, rules: Factors, degree: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A kernel of splines with a mean slope near 1, and the weights of their edges.
+
+        The splines are all the curvature that such a layer has, so each starts convex or concave.
+        """
+        generator = np.random.default_rng(self._seed)
+        slopes = self._slopes(generator, (shape[1], units), rules.weights)
+        kernel = self._lines(generator, np.ones(shape[1:]), shape, rules.splines, degree)
+        along = control_places(count_knots(shape, degree), degree)
+        along = 2 * along / along.max() - 1 - generator.uniform(-0.3, 0.3, shape[1:])
+        bend = np.clip(3 * along, -0.9, 0.9) * generator.choice([-1, 1], shape[1:])
+        bend *= min(shape[1] / 32, 1)  # over few inputs the bends would not average out
+        kernel[:LEVEL] *= 1 + bend * ~rules.splines.bent
+        return kernel, _turned_into(slopes, rules.weights.low, rules.weights.high)
+
+    def _slopes(
+        self, generator: np.random.Generator, shape: Sequence[int], rules: EdgeRules
+    ) -> np.ndarray:
         fan_in = np.maximum((~rules.pruned).sum(axis=0), 1)
-        slopes = generator.normal(size=shape[1:]) / np.sqrt(fan_in)
+        slopes = generator.normal(size=shape) / np.sqrt(fan_in)
         # Edges of one sign add up instead of cancelling, so they share a total slope near 1.
         signed = rules.direction != 0
         share = np.sqrt(fan_in) * 1.25 / np.maximum(signed.sum(axis=0), 1)
-        slopes *= np.where(signed, np.minimum(share, 1), 1)
-        kernel = np.zeros(shape)
+        return self.scale * slopes * np.where(signed, np.minimum(share, 1), 1)
+
+    def _lines(
+        self,
+        generator: np.random.Generator,
+        slopes: np.ndarray,
+        shape: Sequence[int],
+        rules: EdgeRules,
+        degree: int,
+    ) -> np.ndarray:
+        num_knots, kernel = count_knots(shape, degree), np.zeros(shape)
         wobble = 1 + self.noise * generator.normal(size=kernel[:LEVEL].shape)
-        kernel[:LEVEL] = self.scale * slopes * wobble * 4 / (num_knots - 1)
-        kernel[:LEVEL] *= np.where(rules.bent, 0.25, 1)
-        low, high = sign_box(rules, num_knots, degree)
-        turned = np.where(low == 0, abs(kernel), np.where(high == 0, -abs(kernel), kernel))
-        return np.clip(turned, low, high)
+        kernel[:LEVEL] = slopes * wobble * 4 / (num_knots - 1) * np.where(rules.bent, 0.25, 1)
+        return _turned_into(kernel, *sign_box(rules, num_knots, degree))
 
     def get_config(self) -> dict[str, Any]:
         return {"scale": self.scale, "noise": self.noise, "seed": self.seed}
+
+
+def first_weights(
+    initializer: Any,
+    splines: SeparateSplines | SharedSplines,
+    shape: tuple[int, int, int],
+    units: int,
+    knots: np.ndarray,
+    gain: np.ndarray,
+) -> tuple[Any, Any]:
+    """Initializers for a layer's stored kernel, and for its edge weights if it has any.
+
+    The curves start alike whatever their `gain`, so the stored values are divided by it.
+    """
+    storage = splines.storage
+    is_ours = isinstance(initializer, NearLinear)
+    if isinstance(splines, SharedSplines):
+        drawer = initializer if is_ours else NearLinear()
+        factors = Factors(storage.rules, splines.weight_rules)
+        kernel, edge_weights = drawer.draw_shared(shape, units, factors, storage.degree)
+        return constant(kernel) if is_ours else initializer, constant(edge_weights / gain)
+    gains = row_gains(shape[0], gain, np)
+    if not is_ours:
+        return lambda shape, dtype=None: _divided(initializer(shape, dtype=dtype), gains), None
+    kernel = initializer.draw(shape, splines.rules, storage.degree)
+    if not isinstance(storage, SlopeStorage):
+        grid = make_grid(knots.astype(float), np)
+        curves = SlopeStorage(splines.rules, storage.num_knots).unpack(kernel, grid, np)
+        kernel = storage.pack(curves, grid)
+    return constant(kernel / gains), None
+
+
+def constant(value: np.ndarray) -> Callable[..., Tensor]:
+    """An initializer that gives `value`."""
+    return lambda shape, dtype=None: ops.convert_to_tensor(value, dtype=dtype)
+
+
+def _divided(values: Tensor, by: np.ndarray) -> Tensor:
+    values = ops.convert_to_tensor(values)
+    return values / ops.convert_to_tensor(by, keras.backend.standardize_dtype(values.dtype))
+
+
+def _turned_into(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """`values` with the signs that these bounds allow."""
+    turned = np.where(low == 0, abs(values), np.where(high == 0, -abs(values), values))
+    return np.clip(turned, low, high)

@@ -1,5 +1,6 @@
 """Penalties on the curves of a `MonoKANDense` kernel."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -56,3 +57,13 @@ def curve_penalty(kernel: Tensor, smoothness: Tensor | None, sparsity: Tensor | 
         squares = ops.sum(slopes * slopes, axis=0) / slopes.shape[0] + base * base
         terms.append(sparsity * ops.sum(ops.sqrt(squares + 1e-12), axis=None))
     return sum(terms[1:], terms[0]) if terms else ops.zeros((), dtype=kernel.dtype)
+
+
+class FunctionPenalty(keras.regularizers.Regularizer):
+    """Keras 3.13 takes no plain function as a weight's regularizer."""
+
+    def __init__(self, penalty: Callable[[Tensor], Tensor]) -> None:
+        self.penalty = penalty
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.penalty(x)

@@ -15,6 +15,7 @@ from keras_monokan.clamp.sharing import (
     shared_with_other_models,
 )
 from keras_monokan.clamp.statistics import follow_statistics
+from keras_monokan.layer_state import shrink_steps_if_deep
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certify import read_claim
 from keras_monokan.proof.graph import is_wrapper, keras_model
@@ -94,6 +95,8 @@ def apply_claim(model: types.Model, claim: Claim, *, new: bool = False) -> list[
         if id(layer) in plan.partly_reached and shapes.selected.any()
     ]
     stale = install(plan, graph, shapes, keep_default)
+    if stale:
+        stale += shrink_steps_if_deep(splines)
     if shapes.limited.any() or shapes.output != OPEN:
         follow_statistics(core)
     warn_once(notes)

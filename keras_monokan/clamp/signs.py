@@ -28,7 +28,7 @@ from keras_monokan.proof.steps import (
     Step,
 )
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.shapes.declaration import declared_shapes
+from keras_monokan.shapes.declaration import declared_rules, declared_shapes
 from keras_monokan.shapes.edge_rules import EdgeRules
 
 RISES = 1  # the variable that is known to be true
@@ -279,7 +279,7 @@ def _standing(step: Step, flags: np.ndarray) -> EdgeRules:
         clamp = weight_clamp(layer)
         return clamp.rules if clamp else EdgeRules.from_signs(0 * flags[:, None])
     inputs = len(flags)
-    rules = EdgeRules.from_shapes(declared_shapes(layer, inputs, with_default=False))
+    rules = declared_rules(layer, inputs, with_default=False)
     if layer.clamp is not None:
         rules &= layer.clamp.rules
     if layer.clamp is None or not layer.clamp.resolved:

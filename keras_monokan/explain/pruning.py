@@ -108,7 +108,7 @@ def _pruned_copy(
 
 
 def _pruned(layer: MonoKANDense) -> np.ndarray:
-    return np.broadcast_to(layer.rules.pruned, layer.kernel.shape[1:])
+    return np.broadcast_to(layer.rules.pruned, (layer.num_inputs, layer.units))
 
 
 def _count_edges(subject: Subject) -> int:
@@ -141,7 +141,7 @@ def _choose(
     tolerance: float,
 ) -> list[np.ndarray]:
     """Bisect for the most edges that can go, weakest first. It leaves their weights zeroed."""
-    originals = [(to_numpy(layer.kernel), layer.edges().bias) for layer in layers]
+    originals = [layer.read_weights() for layer in layers]
     scores = [_scores(layer, found) for layer, found in zip(layers, surveys, strict=True)]
     levels = np.unique([-1, *(s for score in scores for s in score[np.isfinite(score)])])
 
@@ -152,10 +152,9 @@ def _choose(
                 constant = np.all(cuts[id(first)], axis=0)
                 removable = np.isfinite(scores[layers.index(second)])
                 cuts[id(second)] |= constant[:, None] & removable
-        for layer, found, (kernel, bias) in zip(layers, surveys, originals, strict=True):
-            layer.kernel.assign(kernel * ~cuts[id(layer)])
-            if layer.bias is not None:
-                layer.bias.assign(bias + (found.means * cuts[id(layer)]).sum(axis=0))
+        for layer, found, weights in zip(layers, surveys, originals, strict=True):
+            bias = weights.bias + (found.means * cuts[id(layer)]).sum(axis=0)
+            layer.write_weights(weights.without_edges(cuts[id(layer)])._replace(bias=bias))
         return list(cuts.values())
 
     low, high = 0, len(levels)
@@ -182,14 +181,14 @@ def _without_dead_units(model: keras.Model) -> keras.Model:
     swaps = {}
     for layer in model.layers:
         if id(layer) in kept_inputs or id(layer) in kept_units:
-            inputs = kept_inputs.get(id(layer), np.arange(layer.kernel.shape[1]))
+            inputs = kept_inputs.get(id(layer), np.arange(layer.num_inputs))
             units = kept_units.get(id(layer), np.arange(layer.units))
             swaps[id(layer)] = _narrowed(layer, inputs, units)
     return swap_layers(model, swaps) if swaps else model
 
 
 def _narrowed(layer: MonoKANDense, inputs: np.ndarray, units: np.ndarray) -> MonoKANDense:
-    shape = layer.kernel.shape[1:]
+    shape = (layer.num_inputs, layer.units)
     clamp = layer.clamp
     assert clamp is not None
     parts = [
@@ -201,10 +200,9 @@ def _narrowed(layer: MonoKANDense, inputs: np.ndarray, units: np.ndarray) -> Mon
         if value is not None:
             entries = argument.spread(value, Features.of(shape[0]))
             changes[argument.name] = [entries[index] for index in inputs]
-    new = rebuilt(
-        layer, to_numpy(layer.knots)[inputs], to_numpy(layer.base_scaling)[:, inputs], **changes
-    )
-    new.kernel.assign(to_numpy(layer.kernel)[:, inputs][:, :, units])
-    if layer.bias is not None:
-        new.bias.assign(to_numpy(layer.bias)[units])
+    if layer.connections is not None:
+        changes["connections"] = layer.connections[np.ix_(inputs, units)]
+    knots, scaling = to_numpy(layer.knots)[inputs], layer.read_scaling().take(inputs, units)
+    new = rebuilt(layer, knots, scaling, **changes)
+    new.write_weights(layer.read_weights().take(inputs, units))
     return new

@@ -1,7 +1,5 @@
 """Adds knots without changing the function."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from keras_monokan import types
@@ -9,7 +7,7 @@ from keras_monokan._utils.checks import check_count
 from keras_monokan.explain.subject import Subject
 from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.spline.edges import to_numpy
+from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.grid import Curves
 
 
@@ -37,8 +35,8 @@ def refine(model: types.Model, num_knots: int) -> types.Model:
 
 
 def _refined(layer: MonoKANDense, count: int) -> MonoKANDense:
-    edges = layer.edges()
-    splines = replace(edges, base_activation=None)
+    curves, weights, scaling = layer.curves(), layer.read_weights(), layer.read_scaling()
+    edges = Edges.of(curves, layer.grid(), weights.bias, scaling.base, base_activation=None)
     knots = np.array([_split(row.astype(layer.knots.dtype), count) for row in edges.knots])
     slopes, mid_slopes, levels = [], [], []
     for index, (old, new) in enumerate(zip(edges.knots, knots, strict=True)):
@@ -49,12 +47,11 @@ def _refined(layer: MonoKANDense, count: int) -> MonoKANDense:
         controls = edges.slopes[index, k], edges.mid_slopes[index, k], edges.slopes[index, k + 1]
         slopes.append(np.concatenate([_blossom(*controls, u, u), edges.slopes[index, -1:]]))
         mid_slopes.append(_blossom(*controls, u, v))
-        levels.append(splines.curves(index, new).mean(axis=0))
-    result = rebuilt(layer, knots, to_numpy(layer.base_scaling))
+        levels.append(edges.curves(index, new).mean(axis=0))
+    result = rebuilt(layer, knots, scaling)
+    result.write_weights(weights._replace(kernel=result.read_weights().kernel))
     parts = np.stack(slopes, axis=1), np.stack(mid_slopes, axis=1), np.array(levels)
-    result.set_curves(Curves(*parts, edges.base_weight))
-    if layer.bias is not None:
-        result.bias.assign(edges.bias)
+    result.set_curves(Curves(*parts, curves.base * (layer.base_activation is not None)))
     return result
 
 

@@ -13,6 +13,7 @@ from keras_monokan._utils.threads import TRACING
 from keras_monokan.explain.subject import Subject
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.calls import has_graph
+from keras_monokan.spline.scaling import Scaling
 
 
 def copy_model(model: keras.Model) -> keras.Model:
@@ -47,17 +48,19 @@ def swap_layers(model: keras.Model, swaps: Mapping[int, keras.Layer]) -> keras.M
 
 
 def rebuilt(
-    layer: MonoKANDense, knots: np.ndarray, scaling: np.ndarray, **changes: Any
+    layer: MonoKANDense, knots: np.ndarray, scaling: Scaling, **changes: Any
 ) -> MonoKANDense:
     """A built layer like `layer`, on other knots and with `changes` to its config."""
     config = layer.get_config() | changes
-    config |= {"num_knots": knots.shape[1], "knots": knots, "base_scaling": scaling}
+    config |= {"num_knots": knots.shape[1], "knots": knots, "base_scaling": scaling.base}
+    config.pop("target_scaling", None)
     # The weights are about to be overwritten, and a user's initializer may not fit the new shape.
     new = type(layer).from_config(config)
     kept = new.kernel_initializer, new.bias_initializer
     new.kernel_initializer = new.bias_initializer = keras.initializers.Zeros()
     new.build((None, len(knots)))
     new.kernel_initializer, new.bias_initializer = kept
+    new.set_scaling(scaling)
     return new
 
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import keras
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import (
@@ -22,6 +23,11 @@ from keras_monokan.shapes.arguments import (
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.types import Activation, Convexity, Monotonicity, SlopeRange
 
+NO_SHARED_LIMITS = (
+    "`slope_range` needs a spline for each edge, so a layer with `shared=True` cannot keep it. "
+    "Use shared=False on the paths of that input."
+)
+
 
 class Declared(Protocol):
     """The arguments of a `MonoKANDense` that bear on its shapes."""
@@ -34,6 +40,8 @@ class Declared(Protocol):
     output_range: Bounds
     activation: Activation
     base_activation: Activation
+    connections: np.ndarray | None
+    shared: bool
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ class Clamp:
 def demands(layer: Declared, clamp: Clamp | None, inputs: int) -> tuple[EdgeRules, Bounds]:
     """The edge rules and output bounds that a layer has under `clamp`."""
     resolved = clamp is not None and clamp.resolved
-    rules = EdgeRules.from_shapes(declared_shapes(layer, inputs, with_default=not resolved))
+    rules = declared_rules(layer, inputs, with_default=not resolved)
     low, high = layer.output_range
     if clamp is None:
         return rules, (low, high)
@@ -93,6 +101,45 @@ def demands(layer: Declared, clamp: Clamp | None, inputs: int) -> tuple[EdgeRule
     if (rules.low > rules.high).any() or low >= high:
         raise ValueError(f"The saved clamp contradicts the arguments of layer {layer.name!r}.")
     return rules, (low, high)
+
+
+def declared_rules(layer: Declared, inputs: int, *, with_default: bool) -> EdgeRules:
+    """The rules that `declared_shapes` gives the edges. One that is not connected is zero."""
+    rules = EdgeRules.from_shapes(declared_shapes(layer, inputs, with_default=with_default))
+    kept = layer.connections
+    if kept is None:
+        return rules
+    if len(kept) != inputs:
+        raise ValueError(
+            f"`connections` has {len(kept)} rows, but the input of layer {layer.name!r} has "
+            f"{inputs} features. Give it the shape (inputs, units)."
+        )
+    low, high = (np.where(kept, end, 0) for end in (rules.low, rules.high))
+    return EdgeRules.of(low, high, rules.convex, rules.concave)
+
+
+def parse_connections(connections: ArrayLike | None, units: int) -> np.ndarray | None:
+    """A copy as a boolean array that cannot be changed."""
+    if connections is None:
+        return None
+    try:
+        is_tensor = keras.ops.is_tensor(connections)
+        array = np.array(keras.ops.convert_to_numpy(connections) if is_tensor else connections)
+    except ValueError:
+        raise ValueError("`connections` needs rows of one length, one for each input.") from None
+    if array.ndim != 2 or array.shape[1] != units or not len(array):
+        raise ValueError(
+            f"`connections` needs the shape (inputs, {units}): a row for each input and a column "
+            f"for each unit. Received shape {array.shape}."
+        )
+    if array.dtype.kind not in "biuf" or not np.isin(array, (0, 1)).all():
+        raise ValueError(
+            "`connections` must hold only True and False, or 1 and 0. Received values such as "
+            f"{max(array.ravel().tolist(), key=lambda value: value not in (0, 1))!r}."
+        )
+    array = array.astype(bool)
+    array.flags.writeable = False
+    return array
 
 
 def declared_shapes(layer: Declared, inputs: int, *, with_default: bool) -> Shapes:
@@ -125,6 +172,8 @@ def check_arguments(layer: Declared) -> None:
         )
     shapes = declared_shapes(layer, _implied_width(layer, keys), with_default=True)
     check_attainable(shapes)
+    if layer.shared and shapes.limited.any():
+        raise ValueError(NO_SHARED_LIMITS)
     if shapes.selected.any():
         _check_activations(layer, shapes)
 

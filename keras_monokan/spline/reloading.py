@@ -1,11 +1,11 @@
 """Notices a kernel that is loaded under other rules than it was saved with."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.grid import Grid
-from keras_monokan.spline.kernel import SlopeStorage
-from keras_monokan.spline.paper import PaperStorage
+from keras_monokan.spline.grid import Curves, Grid
 
 # The share of an input's rise that loading may change without a warning. An old file does not say
 # which rules it was saved under, and a kernel that was never projected may lose much rightly.
@@ -16,30 +16,31 @@ MAX_NAMED_INPUTS = 10
 @np.errstate(invalid="ignore", over="ignore")
 def reshaped_note(
     name: str,
-    kernel: np.ndarray,
+    curves_under: Callable[[EdgeRules, bool], Curves],
     grid: Grid,
-    storage: SlopeStorage | PaperStorage,
+    rules: EdgeRules,
     saved_rules: EdgeRules | None,
-    has_base: bool,
 ) -> list[str]:
-    """A sentence if `storage` gives other curves than the rules that `kernel` was saved with."""
-    if saved_rules == storage.rules:
+    """A sentence if `rules` give other curves than those that the weights were saved with.
+
+    Args:
+        curves_under: Reads the weights under some rules, with or without their projection.
+    """
+    if saved_rules == rules:
         return []
 
-    def tilts(rules: EdgeRules, projected: bool) -> np.ndarray:
+    def tilts(under: EdgeRules, projected: bool) -> np.ndarray:
         """Every number that tilts a curve, in the output's units, (numbers, inputs, units)."""
-        own = type(storage)(rules, storage.num_knots, storage.degree)
-        curves = own.unpack(own.project(kernel, grid, np) if projected else kernel, grid, np)
-        parts = [curves.slopes * grid.spans, curves.mid_slopes * grid.widths]
-        return np.concatenate([*parts, curves.base[None] * has_base])
+        curves = curves_under(under, projected)
+        parts = [curves.slopes * grid.spans, curves.mid_slopes * grid.widths, curves.base[None]]
+        return np.concatenate(parts)
 
     if saved_rules is not None:
         before, share = tilts(saved_rules, True), ROUNDING_SHARE
     else:
-        free = EdgeRules.from_signs(0 * storage.rules.direction)
-        before = tilts(storage.rules if storage.rules.bent.any() else free, False)
-        share = OLD_FILE_SHARE
-    change = abs(tilts(storage.rules, True) - before).sum(axis=(0, 2))
+        free = EdgeRules.from_signs(0 * rules.direction)
+        before, share = tilts(rules if rules.bent.any() else free, False), OLD_FILE_SHARE
+    change = abs(tilts(rules, True) - before).sum(axis=(0, 2))
     inputs = np.flatnonzero(change > share * abs(before).sum(axis=(0, 2)))
     if not len(inputs):
         return []
@@ -50,5 +51,5 @@ def reshaped_note(
         f"Layer {name!r} flattens or bends the loaded curves of input{'s' * (len(inputs) > 1)} "
         f"{listed}. They {'seem to have been' if saved_rules is None else 'were'} saved under "
         "other shapes, so predictions will differ from the saved model's. Build the layer with "
-        "the `monotonicity`, `convexity` and `slope_range` that it was saved with."
+        "the `monotonicity`, `convexity`, `slope_range` and `connections` that it was saved with."
     ]

@@ -162,7 +162,7 @@ def draw_counts(ax: "Axes", counts: np.ndarray, make_room: bool = True) -> None:
 
 def direction_words(layer: keras.Layer) -> np.ndarray:
     """What each edge of a `MonoKANDense` or `Dense` is held to, (inputs, units)."""
-    shape = tuple(layer.kernel.shape[-2:])
+    shape = (layer.kernel.shape[-2], layer.units)
     if isinstance(layer, MonoKANDense):
         rules = layer.rules
     elif clamp := weight_clamp(layer):

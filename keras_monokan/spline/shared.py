@@ -1,0 +1,110 @@
+"""A layer's edges when those from one input share its spline.
+
+    total_j = bias_j + sum_i edge_weights_ij * spline_i(x_i)
+
+The kernel has one column, which holds the splines with their base terms.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_monokan.shapes.declaration import NO_SHARED_LIMITS
+from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline.grid import Constant, Curves, Grid, make_grid, rises, straight_through
+from keras_monokan.spline.kernel import GAIN, SlopeStorage
+from keras_monokan.spline.light_ops import ops
+from keras_monokan.spline.pointwise import PointwiseSplines
+from keras_monokan.spline.scaling import LayerWeights, Scaling
+from keras_monokan.spline.separate import BaseTerm
+from keras_monokan.types import Tensor
+
+
+class Factors(NamedTuple):
+    """Rules under which a spline times a weight keeps an edge's rules."""
+
+    splines: EdgeRules  # (inputs, 1)
+    weights: EdgeRules  # (inputs, units) or (inputs, 1): signs and zeros
+
+
+def factor_rules(rules: EdgeRules) -> Factors:
+    """A spline increases if any of its edges has a direction, and each weight has that sign.
+
+    A negative weight turns convex into concave. A spline whose edges need both is a line.
+    """
+    if rules.limited.any():
+        raise ValueError(NO_SHARED_LIMITS)
+    direction = rules.direction
+    convex, concave = rules.convex & ~rules.pruned, rules.concave & ~rules.pruned
+
+    def any_edge(marks: np.ndarray) -> np.ndarray:
+        return np.any(marks, axis=1, keepdims=True)
+
+    bends_up = any_edge(convex & (direction > 0) | concave & (direction < 0) | convex & concave)
+    bends_down = any_edge(concave & (direction > 0) | convex & (direction < 0) | convex & concave)
+    bends_up |= any_edge(convex | concave) & ~bends_down
+    splines = EdgeRules.of(
+        np.where(any_edge(direction != 0), 0, -np.inf), np.inf, bends_up, bends_down
+    )
+    by_curvature = (convex.astype(int) - concave) * (bends_up.astype(int) - bends_down)
+    signs = EdgeRules.from_signs(np.where(direction != 0, direction, by_curvature))
+    return Factors(splines, signs & EdgeRules.from_removed(rules.pruned))
+
+
+class SharedSplines:
+    """Has the methods and attributes of `SeparateSplines`."""
+
+    groups = None
+
+    def __init__(self, rules: EdgeRules, storage: SlopeStorage) -> None:
+        self.rules, self.storage = rules, storage
+        self.weight_rules = factor_rules(rules).weights
+        self._box = [Constant(self.weight_rules.low), Constant(self.weight_rules.high)]
+        self._restricted = not self.weight_rules.free.all()
+        self._splines = PointwiseSplines(storage)
+
+    def totals(
+        self,
+        x: Tensor,
+        weights: LayerWeights,
+        knots: Tensor,
+        scaling: Scaling,
+        base: BaseTerm | None,
+        dtype: str,
+        training: bool,
+    ) -> Tensor:
+        values, base_weight = self._splines(x, weights.kernel, knots, training)
+        if base is not None:
+            values = values + base_weight * base(x, (scaling.base_center, scaling.base_scale))
+        matrix = weights.edge_weights
+        if self._restricted:
+            box = (end.like(matrix) for end in self._box)
+            matrix = straight_through(matrix, ops.clip(ops.stop_gradient(matrix), *box))
+        return ops.cast(ops.cast(values, dtype) @ ops.cast(matrix, dtype), x.dtype) + weights.bias
+
+    def kernel_to_penalize(self, weights: LayerWeights, knots: Tensor, as_curves: bool) -> Tensor:
+        """The kernel of a layer with the same edges and no shared splines."""
+        kernel, matrix = weights.kernel, weights.edge_weights
+        if as_curves and self.storage.rules.bent.any():
+            kernel = self.storage.without_steps(kernel, make_grid(knots))
+        w_spline = kernel[GAIN:] + ops.zeros_like(matrix)
+        return ops.concatenate([kernel[:GAIN] * matrix, w_spline], 0)
+
+    def project(self, weights: LayerWeights, grid: Grid) -> LayerWeights:
+        matrix = np.clip(weights.edge_weights, self.weight_rules.low, self.weight_rules.high)
+        return LayerWeights(self.storage.project(weights.kernel, grid, np), matrix, weights.bias)
+
+    def edge_curves(self, weights: LayerWeights, grid: Grid) -> Curves:
+        splines = self.storage.unpack(weights.kernel, grid, np)
+        return Curves(*(part * weights.edge_weights for part in splines))
+
+    def carry_over(self, old: "SharedSplines", weights: LayerWeights, grid: Grid) -> LayerWeights:
+        new, before = self.storage.rules, old.storage.rules
+        splines = old.storage.unpack(weights.kernel, grid, np)
+        # A falling spline with negative weights gives the same edges as a rising one.
+        turn = np.where((new.direction > 0) & (rises(splines, grid).sum(axis=0) < 0), -1, 1)
+        kernel = self.storage.pack(Curves(*(part * turn for part in splines)), grid)
+        kernel = np.where((new.low > before.low) | new.bent, kernel, weights.kernel)
+        mirror = np.where(old.rules.direction * self.rules.direction < 0, -1, 1)
+        matrix = weights.edge_weights * turn * mirror
+        return self.project(LayerWeights(kernel, matrix, weights.bias), grid)
