@@ -12,14 +12,18 @@ from keras_monokan._utils.interception import standing_in
 from keras_monokan._utils.processes import Processes
 from keras_monokan._utils.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.sampling import sample_rows
+from keras_monokan.layer_state import shrink_steps_if_deep
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import to_numpy
+from keras_monokan.target_scaling import target_statistics
 from keras_monokan.types import Data, Rows, Tensor
 
 StandIn = Callable[[MonoKANDense, np.ndarray], np.ndarray]
 
 
-def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
+def adapt(
+    model: keras.Model, data: Data, y: Data | None = None, *, steps: int | None = None
+) -> None:
     """Place the knots of every `MonoKANDense` in `model`, from first layer to last.
 
     A column that comes from the data gets knots at its quantiles. One that comes from another
@@ -33,6 +37,9 @@ def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
         data: The model's inputs without targets, as arrays or DataFrames, or batches as `fit`
             takes them: a `tf.data.Dataset`, a PyTorch `DataLoader`, a `keras.utils.PyDataset`
             or any iterable. NaNs are skipped.
+        y: The targets of a regression, as `fit` takes them. The layer that gives the output then
+            takes their mean and scale, so that raw targets train at an ordinary learning rate.
+            That must be a `MonoKANDense` without an activation.
         steps: How many batches to read. An endless stream needs it.
 
     Example:
@@ -51,6 +58,7 @@ def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
     with processes.failing_together():
         rows = sample_rows(data, steps=steps, num_inputs=len(inputs))
         _check_shape(inputs, rows)
+        _check_lengths(data, y)
     first_row = keras.tree.map_structure(lambda part: part[:1], rows)
     if not model.built:
         model(first_row)
@@ -58,6 +66,8 @@ def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
     hidden = _hidden_columns(model, layers, first_row)
     pending = {id(layer) for layer in layers if layer.trainable}
     stale: list[MonoKANDense] = []
+    with processes.failing_together():
+        targets = {} if y is None else target_statistics(model, layers, first_row, y, steps)
 
     def place_then_evaluate(layer: MonoKANDense, x: np.ndarray) -> np.ndarray:
         if id(layer) in pending:
@@ -66,6 +76,10 @@ def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
                 knots = layer.knots_for(x, hidden[id(layer)])
             if layer.set_knots(processes.first(knots)):
                 stale.append(layer)
+            if id(layer) in targets:
+                scaling = layer.read_scaling().with_target(*processes.first(targets[id(layer)]))
+                if layer.set_scaling(scaling):
+                    stale.append(layer)
         edges, flat = layer.edges(), x.reshape(-1, x.shape[-1])
         total = sum((edges.curves(i, column) for i, column in enumerate(flat.T)), edges.bias)
         total = total.reshape(*x.shape[:-1], layer.units)
@@ -81,7 +95,7 @@ def adapt(model: keras.Model, data: Data, *, steps: int | None = None) -> None:
         for layer, weights in zip(layers, before, strict=True):
             layer.set_weights(weights)
         raise
-    retrace_models_using(stale)
+    retrace_models_using([*stale, *shrink_steps_if_deep(layers)])
 
 
 def _check_shape(inputs: list[keras.KerasTensor], rows: Rows) -> None:
@@ -93,6 +107,16 @@ def _check_shape(inputs: list[keras.KerasTensor], rows: Rows) -> None:
         raise ValueError(
             f"`data` has rows of shape {rows.shape[1:]}, but the model takes {wanted}. "
             "Pass the inputs as `fit` gets them, without targets. A data set must be batched."
+        )
+
+
+def _check_lengths(data: Data, y: Data | None) -> None:
+    """Arrays only. A stream has no length until it is read."""
+    shapes = [getattr(part, "shape", None) for part in (data, y)]
+    if all(shapes) and shapes[0][0] != shapes[1][0]:  # type: ignore[index]
+        raise ValueError(
+            f"`data` and `y` need the same number of rows. Received shapes {shapes[0]} and "
+            f"{shapes[1]}."
         )
 
 

@@ -1,0 +1,139 @@
+"""Finds which layers give a model's outputs, and the mean and scale of their targets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_monokan._utils.interception import standing_in
+from keras_monokan._utils.notes import warn_once
+from keras_monokan._utils.sampling import sample_rows
+from keras_monokan.layers import MonoKANDense
+from keras_monokan.spline.edges import to_numpy
+from keras_monokan.types import Data, Rows, Tensor
+
+# A squared error's gradient goes with the square of the scale. Below this, Adam's default
+# `epsilon` of 1e-7 outweighs it.
+SMALL_SCALE = 3e-3
+_INSTEAD = "Leave `y` out, and standardise the target or add a keras.layers.Rescaling yourself."
+
+
+def target_statistics(
+    model: keras.Layer, layers: list[MonoKANDense], row: Rows, y: Data, steps: int | None
+) -> dict[int, np.ndarray]:
+    """By the id of each layer that gives an output, its target's mean and scale, (2, units)."""
+    outputs, sources = _outputs_and_their_layers(model, layers, row)
+    statistics = {}
+    for (name, target), output, layer in zip(
+        _by_output(y, outputs), keras.tree.flatten(outputs), sources, strict=True
+    ):
+        if layer is None:
+            raise ValueError(
+                f"`adapt` cannot scale the output for {name}, because it does not come straight "
+                f"from a MonoKANDense: another layer or operation changes it. {_INSTEAD}"
+            )
+        values = _read_target(target, name, tuple(output.shape[1:]), layer.units, steps)
+        _check_scalable(layer, values, name)
+        mean, spread = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+        scale = np.where(spread > 1e-7 * abs(mean), spread, 1.0)  # a constant has no scale
+        statistics[id(layer)] = np.stack([mean, scale]).astype(layer.knot_dtype)
+        if scale.max() < SMALL_SCALE:
+            note = (
+                f"{name} has a standard deviation of {scale.max():.2g}, so a squared error's "
+                f"gradients are tiny. Train with Adam(epsilon={1e-7 * scale.max() ** 2:.0e})."
+            )
+            warn_once([note])
+    return statistics
+
+
+def _outputs_and_their_layers(
+    model: keras.Layer, layers: list[MonoKANDense], row: Rows
+) -> tuple[Any, list[MonoKANDense | None]]:
+    """Has each layer give random numbers of all sizes, and looks for them among the outputs."""
+    generator = np.random.default_rng(0)
+    given: dict[int, list[Tensor]] = {}
+
+    def stand_in_for(layer: MonoKANDense, size: float) -> Any:
+        def random_outputs(inputs: Tensor) -> Tensor:
+            values = size * generator.uniform(1, 2, (*inputs.shape[:-1], layer.units))
+            given[id(layer)].append(keras.ops.convert_to_tensor(values, layer.compute_dtype))
+            return given[id(layer)][-1]
+
+        return random_outputs
+
+    matches = []
+    for size in (1e4, -1e4, 0.1, -0.1):
+        given.update({id(layer): [] for layer in layers})
+        with standing_in({id(layer): stand_in_for(layer, size) for layer in layers}):
+            outputs = model(row)
+        matches.append(
+            [
+                [any(_equal(output, call) for call in given[id(layer)]) for layer in layers]
+                for output in keras.tree.flatten(outputs)
+            ]
+        )
+    always = np.all(matches, axis=0)
+    return outputs, [layers[marks.argmax()] if marks.any() else None for marks in always]
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    return np.array_equal(to_numpy(first).ravel(), to_numpy(second).ravel())
+
+
+def _by_output(y: Any, outputs: Any) -> list[tuple[str, Any]]:
+    """Each output's target, with its name for messages."""
+    if not isinstance(outputs, Mapping | list | tuple):
+        return [("`y`", y)]
+    if isinstance(outputs, Mapping) and isinstance(y, Mapping) and set(y) == set(outputs):
+        return [(f"`y[{key!r}]`", y[key]) for key in sorted(outputs)]
+    if not isinstance(outputs, Mapping) and isinstance(y, list | tuple) and len(y) == len(outputs):
+        return [(f"`y[{index}]`", target) for index, target in enumerate(y)]
+    if len(outputs) == 1 and not isinstance(y, Mapping):
+        return [("`y`", y)]
+    wanted = (
+        f"a dict of {sorted(outputs)}"
+        if isinstance(outputs, Mapping)
+        else f"a list of {len(outputs)}"
+    )
+    raise ValueError(
+        f"`y` must be {wanted}, as the model's outputs are. Received: {type(y).__name__}."
+    )
+
+
+def _read_target(
+    target: Any, name: str, shape: tuple[int, ...], units: int, steps: int | None
+) -> np.ndarray:
+    """(values, units)."""
+    try:
+        values = sample_rows(target, steps=steps)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("`data`", name)) from None
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
+        kind = getattr(values, "dtype", type(values).__name__)
+        raise ValueError(f"{name} must be an array of numbers. Received: {kind}.")
+    if np.prod(values.shape[1:]) != np.prod(shape):
+        raise ValueError(
+            f"{name} has rows of shape {values.shape[1:]}, but the model gives {shape}. It needs "
+            "one number for each output. For class labels, leave `y` out."
+        )
+    values = values.reshape(-1, units).astype(float)
+    if np.isnan(values).all(axis=0).any():
+        raise ValueError(f"{name} has a column that is all NaN. It needs finite values.")
+    return values
+
+
+def _check_scalable(layer: MonoKANDense, values: np.ndarray, name: str) -> None:
+    dtype = "float16" if layer.compute_dtype == "float16" else layer.knot_dtype
+    if layer.activation is not keras.activations.linear:
+        reason = "has an `activation`, after which a scale would mean something else"
+    elif not layer.trainable:
+        reason = "is frozen"
+    elif np.nanmax(abs(values)) > np.finfo(dtype).max / 4:
+        reason = f"computes in {dtype}, which cannot hold such values"
+    else:
+        return
+    raise ValueError(
+        f"`adapt` cannot scale the output for {name}, because layer {layer.name!r} {reason}. "
+        f"{_INSTEAD}"
+    )
