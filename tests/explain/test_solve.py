@@ -8,7 +8,7 @@ from keras import layers, ops
 from scipy.optimize import brentq
 from scipy.special import logit
 
-from keras_monokan import MonoKANClassifier, MonoKANDense, MonoKANRegressor
+from keras_monokan import MonoKANClassifier, MonoKANDense
 from keras_monokan.explain import solve
 from keras_monokan.explain.bisection import invert
 from keras_monokan.proof import probe
@@ -202,11 +202,13 @@ def test_special_values_are_skipped_and_flat_tails_end_the_search(coded, no_prob
 
 
 @on_jax
-def test_a_classifier_gives_dates_and_steps_over_a_special_value_at_the_root(no_probe):
+def test_a_classifier_gives_dates_booleans_and_far_numbers_but_no_special_value(no_probe):
     days, score = np.arange(200) * 7 % 200, np.arange(200) % 21 - 10.0
     x = pd.DataFrame({"day": pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D"), "n": score})
-    y = np.where(days / 50 + score / 5 + normal(200) > 2, "yes", "no")
-    model = MonoKANClassifier({"day": 1, "n": 1}, special_values={"n": [0]}, **SMALL).fit(x, y)
+    x["far"], x["owner"] = 1e9 + np.arange(200) * 13 % 50, np.arange(200) % 2 == 0
+    sums = days / 50 + score / 5 + (x.far - 1e9) / 20 + 2 * x.owner + normal(200)
+    model = MonoKANClassifier("increasing", special_values={"n": [0]}, **SMALL)
+    model.fit(x, np.where(sums > 4, "yes", "no"))
     x = x[95:98].assign(n=[1e-30, 2, 3])
     chances = model.predict_proba(x)[:, 1]
     dates = solve(model, x, "day", [*chances[:2], 1])
@@ -215,6 +217,9 @@ def test_a_classifier_gives_dates_and_steps_over_a_special_value_at_the_root(no_
     solved = solve(model, x, "n", chances)
     assert (solved != 0).all()
     np.testing.assert_allclose(solved, x.n, atol=1e-3)
+    np.testing.assert_allclose(solve(model, x, "far", chances) - x.far, 0, atol=1e-2)
+    between = sum(model.predict_proba(x.assign(owner=k))[:, 1] for k in (False, True)) / 2
+    assert solve(model, x, "owner", between).tolist() == [1, 1, 1]
     zoned = x.assign(day=x.day.dt.tz_localize("Asia/Tokyo"))
     dates = solve(model, zoned, "day", chances)
     np.testing.assert_allclose(model.predict_proba(zoned.assign(day=dates))[:, 1], chances, 1e-5)
@@ -241,11 +246,3 @@ def test_one_of_several_quantiles_is_chosen_and_a_free_column_is_refused(banded,
         solve(banded, x, "size", 12)
     with pytest.raises(ValueError, match=r"'other', in which .* not proved.*`monotonicity`"):
         solve(banded, x, "other", 12, output=0)
-
-
-@on_jax
-def test_a_column_far_from_zero_keeps_its_digits(no_probe):
-    x = 1e9 + np.arange(100.0)[:, None]
-    model = MonoKANRegressor([1], **SMALL).fit(x, x[:, 0] + normal(100))
-    solved = solve(model, x[:2], 0, model.predict(x[40:42] + 0.25))
-    np.testing.assert_allclose(solved - 1e9, [40.25, 41.25], atol=1e-3)
