@@ -152,7 +152,8 @@ class SplineLayerState(keras.layers.Layer):
             raise ValueError(f"`data` must hold numbers. Received dtype {rows.dtype}.")
         columns = rows.reshape(-1, rows.shape[-1]).T
         owner = f"layer {self.name!r}"
-        return placement.knots_for(columns, self.num_knots, self.knot_dtype, hidden, owner)
+        rules, _ = demands(self, self.clamp, len(columns))
+        return placement.knots_for(columns, self.num_knots, self.knot_dtype, hidden, owner, rules)
 
     def set_knots(self, knots: np.ndarray) -> bool:
         """Move the knots, and scale the base term to match. The curves stretch with them."""

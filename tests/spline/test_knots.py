@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_monokan import MonoKANDense, adapt, certify
+from keras_monokan import MonoKANDense, NearLinear, adapt, certify
 from keras_monokan._utils import sampling
 from tests.helpers import BACKEND, array, normal, stack
 
@@ -26,6 +26,61 @@ def test_constant_binary_and_mostly_zero_columns_get_distinct_knots_and_train():
     model.compile("adam", "mse")
     assert np.isfinite(model.fit(x, noise, verbose=0).history["loss"]).all()
     assert certify(model, "increasing")
+
+
+LIMITED = {"slope_range": (0.5, 2)}
+
+
+@pytest.mark.parametrize(
+    ("stretch", "far", "layers"),
+    [
+        (lambda z: np.exp(3 * z), [1.5e6], [LIMITED]),
+        (lambda z: -np.exp(3 * z), [-1.5e6], [{**LIMITED, "degree": 2}]),
+        (lambda z: np.sinh(3 * z), [-1e7, 1e9], [LIMITED, LIMITED]),
+        (np.positive, [-1e7, 1e9], [LIMITED, {}]),
+        (np.positive, [-1e7, 1e9], [{"monotonicity": "none"}]),
+        (np.positive, [-1e7, 1e9], [{"convexity": "convex"}]),
+        (np.positive, [-1e7, 1e9], [{"convexity": "concave"}]),
+    ],
+)
+def test_far_values_leave_the_slopes_between_percentiles_precise(stretch, far, layers):
+    x = stretch(normal(5000, 1))
+    x[: len(far), 0] = far
+    start = NearLinear(seed=0)
+    model = stack(1, *(MonoKANDense(1, kernel_initializer=start, **own) for own in layers))
+    adapt(model, x)
+    at = np.quantile(x, np.linspace(0.01, 0.99, 99)).astype("float32")[:, None]
+    exact, frozen = at, keras.ops.array(at)
+    for layer in model.layers:
+        exact, frozen = layer.edges()(exact).sum(1), layer.frozen()(frozen)
+    for found in (model(at), model(at, training=True), frozen):
+        np.testing.assert_allclose(np.diff(array(found), axis=0), np.diff(exact, axis=0), 0.03)
+
+
+def test_a_far_value_gets_a_knot_only_where_the_edges_can_level_off():
+    x = np.tile(np.r_[-1e6, np.arange(101), 1e6][:, None], 4)
+    layer = MonoKANDense(
+        1, {1: 1, 2: -1}, convexity={1: 1, 2: 1}, slope_range={3: (1, 2)}, num_knots=5
+    )
+    layer.adapt(x)
+    ends = [[-1e6, 1e6], [-1e6, 100], [0, 1e6], [0, 100]]
+    assert layer.edges().knots[:, [0, -1]].tolist() == ends
+    assert layer.edges().knots[0].tolist() == [-1e6, 0, 50, 100, 1e6]
+
+
+@pytest.mark.parametrize(
+    ("column", "num_knots", "ends"),
+    [
+        (np.r_[np.zeros(990), np.arange(1, 10), 1e6], 8, [0, 9]),  # mostly zeros
+        (np.r_[np.arange(70), np.full(30, 999_999)], 8, [0, 69]),  # a frequent code
+        (np.r_[np.arange(100) % 2, -1e6], 2, [0, 1]),
+        (np.r_[np.zeros(999), 1e6], 8, [0, 1e6]),  # a rare flag
+    ],
+)
+def test_far_values_are_told_from_repeated_ones(column, num_knots, ends):
+    layer = MonoKANDense(1, num_knots=num_knots, **LIMITED)
+    layer.adapt(column[:, None])
+    assert layer.edges().knots[0, [0, -1]].tolist() == ends
 
 
 def test_pounds_beside_litres_train_with_plain_adam():
