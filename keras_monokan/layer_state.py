@@ -241,7 +241,8 @@ class SplineLayerState(keras.layers.Layer):
         """Those of the config if they fit, or else even knots."""
         knots, base = self.config_knots, self._config_base
         if knots is None or base is None or knots.shape != (self.num_inputs, self.num_knots):
-            even = np.linspace(*self.knot_range, self.num_knots)
+            low, high = self.knot_range
+            even = np.linspace(low, high, self.num_knots)
             knots = placement.separate(np.tile(even, (self.num_inputs, 1)), self.knot_dtype)
             base = placement.base_scaling(knots)
         scaling = Scaling.of_base(base, self.units).with_width_gain(self._width_gain())

@@ -59,7 +59,7 @@ def can_level_off(rules: EdgeRules) -> np.ndarray:
     lean = rules.direction * (rules.convex.astype(int) - rules.concave)
     may_be_flat = (rules.low <= 0) & (rules.high >= 0)
     ends = [rules.pruned | may_be_flat & (~rules.bent | (lean == side)) for side in (1, -1)]
-    return np.stack(ends, axis=1).all(axis=2)
+    return np.stack([end.all(axis=1) for end in ends], axis=1)
 
 
 def column_knots(
