@@ -189,6 +189,8 @@ def _without_dead_units(model: keras.Model) -> keras.Model:
 
 def _narrowed(layer: MonoKANDense, inputs: np.ndarray, units: np.ndarray) -> MonoKANDense:
     shape = (layer.num_inputs, layer.units)
+    if layer.shared:  # how a spline is stored depends on the rules of all its edges
+        layer.remove_edges(np.broadcast_to(~np.isin(np.arange(layer.units), units), shape))
     clamp = layer.clamp
     assert clamp is not None
     parts = [

@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_monokan.shapes.declaration import NO_SHARED_LIMITS
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.grid import Constant, Curves, Grid, make_grid, rises, straight_through
+from keras_monokan.spline.grid import Constant, Curves, Grid, make_grid, straight_through
 from keras_monokan.spline.kernel import GAIN, SlopeStorage
 from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.pointwise import PointwiseSplines
@@ -99,12 +99,31 @@ class SharedSplines:
         return Curves(*(part * weights.edge_weights for part in splines))
 
     def carry_over(self, old: "SharedSplines", weights: LayerWeights, grid: Grid) -> LayerWeights:
-        new, before = self.storage.rules, old.storage.rules
+        """A spline and its weights may both change sign, so take the way that loses less."""
         splines = old.storage.unpack(weights.kernel, grid, np)
-        # A falling spline with negative weights gives the same edges as a rising one.
-        turn = np.where((new.direction > 0) & (rises(splines, grid).sum(axis=0) < 0), -1, 1)
-        kernel = self.storage.pack(Curves(*(part * turn for part in splines)), grid)
-        kernel = np.where((new.low > before.low) | new.bent, kernel, weights.kernel)
+        # An edge that rose only by default, and must now fall, starts as its mirror image.
         mirror = np.where(old.rules.direction * self.rules.direction < 0, -1, 1)
-        matrix = weights.edge_weights * turn * mirror
-        return self.project(LayerWeights(kernel, matrix, weights.bias), grid)
+        weights = weights._replace(edge_weights=weights.edge_weights * mirror)
+        wanted = old.edge_curves(weights, grid)
+
+        def turned(sign: int) -> LayerWeights:
+            kernel = self.storage.pack(Curves(*(part * sign for part in splines)), grid)
+            new, before = self.storage.rules, old.storage.rules
+            same_storage = (sign > 0) & (new.low <= before.low) & ~new.bent & ~before.bent
+            kernel = np.where(same_storage, weights.kernel, kernel)
+            return self.project(
+                LayerWeights(kernel, weights.edge_weights * sign, weights.bias), grid
+            )
+
+        def loss(option: LayerWeights) -> np.ndarray:
+            found = self.edge_curves(option, grid)
+            gap = Curves(*(a - b for a, b in zip(found, wanted, strict=True)))
+            sizes = abs(gap.slopes * grid.spans).sum(0) + abs(gap.mid_slopes * grid.widths).sum(0)
+            return (sizes + abs(gap.level) + abs(gap.base)).sum(axis=1, keepdims=True)
+
+        kept, other = turned(1), turned(-1)
+        turn = loss(other) < 0.999 * loss(kept)
+        kernel = np.where(turn, other.kernel, kept.kernel)
+        return LayerWeights(
+            kernel, np.where(turn, other.edge_weights, kept.edge_weights), kept.bias
+        )
