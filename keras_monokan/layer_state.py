@@ -44,21 +44,23 @@ class SplineLayerState(keras.layers.Layer):
         config_knots: The knots of the config that the layer was made from, if it was.
     """
 
-    STATE_KEYS = ("clamp", "knots", "base_scaling", "target_scaling")
+    STATE_KEYS = ("clamp", "knots", "base_scaling", "target_scaling", "small_steps")
     clamp: Clamp | None = None
     config_knots: np.ndarray | None = None
     _config_base: np.ndarray | None = None
     _config_target: np.ndarray | None = None
+    _config_small_steps = False
 
     def build_weights(self, inputs: int) -> None:
         self.num_inputs = inputs
         if self.knot_dtype == "float64":
             _warn_if_float64_is_capped(self.name)
         self._adopt_rules(self.clamp)
-        knots, scaling = self._first_knots_and_scaling()
+        gain = self._width_gain(self._config_small_steps)
+        knots, scaling = self._first_knots_and_scaling(gain)
         shape = (count_rows(self.num_knots, self.degree), inputs, 1 if self.shared else self.units)
         kernel, edge_weights = first_weights(
-            self.kernel_initializer, self.splines, shape, self.units, knots, self._width_gain()
+            self.kernel_initializer, self.splines, shape, self.units, knots, gain
         )
         add = partial(self.add_weight, autocast=False)
         penalty = self.kernel_regularizer and FunctionPenalty(self._kernel_penalty)
@@ -203,9 +205,10 @@ class SplineLayerState(keras.layers.Layer):
         """Take on a new clamp, and keep as much of the curves as it allows."""
         old: Any = self.splines
         weights = old.project(self.read_weights(), self.grid())
+        deep = self._has_small_steps()
         stale = self.use_clamp(clamp)
         if self.rules != old.rules:
-            self.set_scaling(self.read_scaling().with_width_gain(self._width_gain()))
+            self.set_scaling(self.read_scaling().with_width_gain(self._width_gain(deep)))
             self.write_weights(self.splines.carry_over(old, weights, self.grid()))
         return stale
 
@@ -219,13 +222,15 @@ class SplineLayerState(keras.layers.Layer):
     # The part of the config that is no argument. `clone_model` keeps it, and draws new weights.
 
     def state_config(self) -> dict[str, Any]:
-        config = {} if self.clamp is None else {"clamp": self.clamp.to_config()}
+        config: dict[str, Any] = {} if self.clamp is None else {"clamp": self.clamp.to_config()}
         if not self.built:
             return config
         scaling = self.read_scaling()
         arrays = {"knots": to_numpy(self.knots), "base_scaling": scaling.base}
-        if scaling.offset.any() or (scaling.bias_gain != 1).any():
+        if scaling.has_target:
             arrays["target_scaling"] = np.stack([scaling.offset, scaling.bias_gain])
+        if self._has_small_steps():
+            config["small_steps"] = True
         return config | {key: array.tolist() for key, array in arrays.items()}
 
     def restore_state(self, config: Mapping[str, Any]) -> None:
@@ -234,10 +239,11 @@ class SplineLayerState(keras.layers.Layer):
             self.clamp = Clamp.from_config(config["clamp"])
         self.config_knots, self._config_base, self._config_target = (
             None if config.get(key) is None else np.array(config[key])
-            for key in self.STATE_KEYS[1:]
+            for key in ("knots", "base_scaling", "target_scaling")
         )
+        self._config_small_steps = config.get("small_steps", False)
 
-    def _first_knots_and_scaling(self) -> tuple[np.ndarray, Scaling]:
+    def _first_knots_and_scaling(self, gain: np.ndarray) -> tuple[np.ndarray, Scaling]:
         """Those of the config if they fit, or else even knots."""
         knots, base = self.config_knots, self._config_base
         if knots is None or base is None or knots.shape != (self.num_inputs, self.num_knots):
@@ -245,13 +251,18 @@ class SplineLayerState(keras.layers.Layer):
             even = np.linspace(low, high, self.num_knots)
             knots = placement.separate(np.tile(even, (self.num_inputs, 1)), self.knot_dtype)
             base = placement.base_scaling(knots)
-        scaling = Scaling.of_base(base, self.units).with_width_gain(self._width_gain())
+        scaling = Scaling.of_base(base, self.units).with_width_gain(gain)
         if self._config_target is not None and self._config_target.shape == (2, self.units):
             scaling = scaling.with_target(*self._config_target)
         return knots, scaling
 
     def _width_gain(self, deep: bool = False) -> np.ndarray:
         return width_gain(self.rules, even_if_narrow=deep or self.shared)
+
+    def _has_small_steps(self) -> bool:
+        """Whether `shrink_steps` has left its mark on the gains."""
+        scaling = self.read_scaling()
+        return bool((scaling.edge_gain < 0.75 * scaling.bias_gain * self._width_gain()).any())
 
     def _trainable_parts(self) -> LayerWeights:
         return LayerWeights(self.kernel, self.edge_weights, self.bias)

@@ -60,6 +60,10 @@ class Scaling(NamedTuple):
         return Scaling(*(part[inputs] for part in self[:2]), *(part[units] for part in self[2:]))
 
     @property
+    def has_target(self) -> bool:
+        return bool(self.offset.any() or (self.bias_gain != 1).any())
+
+    @property
     def base(self) -> np.ndarray:
         """(2, inputs)."""
         return np.stack([self.base_center, self.base_scale])
