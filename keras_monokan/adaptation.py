@@ -12,6 +12,7 @@ from keras_monokan._utils.interception import standing_in
 from keras_monokan._utils.processes import Processes
 from keras_monokan._utils.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.sampling import sample_rows
+from keras_monokan.clamp.statistics import clamp_again, kept_claims
 from keras_monokan.layer_state import shrink_steps_if_deep
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import to_numpy
@@ -39,7 +40,8 @@ def adapt(
             or any iterable. NaNs are skipped.
         y: The targets of a regression, as `fit` takes them. The layer that gives the output then
             takes their mean and scale, so that raw targets train at an ordinary learning rate.
-            That must be a `MonoKANDense` without an activation.
+            That must be a `MonoKANDense` without an activation. For a data set of pairs, pass
+            it here too.
         steps: How many batches to read. An endless stream needs it.
 
     Example:
@@ -65,7 +67,7 @@ def adapt(
     layers = [layer for layer in layers if layer.built]
     hidden = _hidden_columns(model, layers, first_row)
     pending = {id(layer) for layer in layers if layer.trainable}
-    stale: list[MonoKANDense] = []
+    stale: list[keras.Layer] = []
     with processes.failing_together():
         targets = {} if y is None else target_statistics(model, layers, first_row, y, steps)
 
@@ -95,6 +97,13 @@ def adapt(
         for layer, weights in zip(layers, before, strict=True):
             layer.set_weights(weights)
         raise
+    # How a slope limit is divided among the layers depends on the target's scale.
+    limited = [layer for layer in layers if id(layer) in targets and layer.rules.limited.any()]
+    if kept := [claim for layer in limited for claim in kept_claims(layer)]:
+        stale += clamp_again(kept, limited[0].name)
+        pending.update(id(layer) for layer in layers if layer.trainable)
+        with _standing_in(layers, place_then_evaluate):  # the hidden values have another range now
+            model(rows)
     retrace_models_using([*stale, *shrink_steps_if_deep(layers)])
 
 

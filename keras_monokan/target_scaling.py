@@ -24,9 +24,10 @@ def target_statistics(
 ) -> dict[int, np.ndarray]:
     """By the id of each layer that gives an output, its target's mean and scale, (2, units)."""
     outputs, sources = _outputs_and_their_layers(model, layers, row)
+    names = list(getattr(model, "output_names", None) or ())
     statistics = {}
     for (name, target), output, layer in zip(
-        _by_output(y, outputs), keras.tree.flatten(outputs), sources, strict=True
+        _by_output(y, outputs, names), keras.tree.flatten(outputs), sources, strict=True
     ):
         if layer is None:
             raise ValueError(
@@ -36,7 +37,8 @@ def target_statistics(
         values = _read_target(target, name, tuple(output.shape[1:]), layer.units, steps)
         _check_scalable(layer, values, name)
         mean, spread = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-        scale = np.where(spread > 1e-7 * abs(mean), spread, 1.0)  # a constant has no scale
+        is_constant = spread <= 1e-7 * abs(mean) + 1e7 * np.finfo(layer.knot_dtype).tiny
+        scale = np.where(is_constant, 1.0, spread)
         statistics[id(layer)] = np.stack([mean, scale]).astype(layer.knot_dtype)
         if scale.max() < SMALL_SCALE:
             note = (
@@ -69,7 +71,7 @@ def _outputs_and_their_layers(
             outputs = model(row)
         matches.append(
             [
-                [any(_equal(output, call) for call in given[id(layer)]) for layer in layers]
+                [_is_among(output, given[id(layer)]) for layer in layers]
                 for output in keras.tree.flatten(outputs)
             ]
         )
@@ -77,12 +79,20 @@ def _outputs_and_their_layers(
     return outputs, [layers[marks.argmax()] if marks.any() else None for marks in always]
 
 
-def _equal(first: Tensor, second: Tensor) -> bool:
-    return np.array_equal(to_numpy(first).ravel(), to_numpy(second).ravel())
+def _is_among(output: Tensor, calls: list[Tensor]) -> bool:
+    """Whether it is the result of one call, or of all in turn, as under `TimeDistributed`."""
+    found, results = to_numpy(output).ravel(), [to_numpy(call).ravel() for call in calls]
+    return any(np.array_equal(found, own) for own in (*results, np.concatenate([[], *results])))
 
 
-def _by_output(y: Any, outputs: Any) -> list[tuple[str, Any]]:
-    """Each output's target, with its name for messages."""
+def _by_output(y: Any, outputs: Any, names: list[str]) -> list[tuple[str, Any]]:
+    """Each output's target, with its name for messages. `names` are those of the last layers."""
+    if (
+        isinstance(y, Mapping)
+        and not isinstance(outputs, Mapping)
+        and set(y) == set(names) != set()
+    ):
+        return [(f"`y[{name!r}]`", y[name]) for name in names]
     if not isinstance(outputs, Mapping | list | tuple):
         return [("`y`", y)]
     if isinstance(outputs, Mapping) and isinstance(y, Mapping) and set(y) == set(outputs):
@@ -106,7 +116,7 @@ def _read_target(
 ) -> np.ndarray:
     """(values, units)."""
     try:
-        values = sample_rows(target, steps=steps)
+        values = sample_rows(target, steps=steps, targets=True)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("`data`", name)) from None
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
@@ -127,6 +137,8 @@ def _check_scalable(layer: MonoKANDense, values: np.ndarray, name: str) -> None:
     dtype = "float16" if layer.compute_dtype == "float16" else layer.knot_dtype
     if layer.activation is not keras.activations.linear:
         reason = "has an `activation`, after which a scale would mean something else"
+    elif layer.use_bias and layer.bias_constraint is not None:
+        reason = "has a `bias_constraint`, which the target's mean would get around"
     elif not layer.trainable:
         reason = "is frozen"
     elif np.nanmax(abs(values)) > np.finfo(dtype).max / 4:

@@ -14,7 +14,9 @@ MAX_ROWS, MIN_ROWS, MAX_VALUES = 65_536, 4_096, 4_000_000
 CHUNK_ROWS = 8_192
 
 
-def sample_rows(data: Data, *, steps: int | None = None, num_inputs: int = 1) -> Any:
+def sample_rows(
+    data: Data, *, steps: int | None = None, num_inputs: int = 1, targets: bool = False
+) -> Any:
     """A uniform, repeatable sample of `data` as NumPy arrays, in the structure of one batch.
 
     Small data comes back whole. A sample of larger data also holds the rows with each column's
@@ -25,12 +27,13 @@ def sample_rows(data: Data, *, steps: int | None = None, num_inputs: int = 1) ->
         steps: How many batches of a stream to read.
         num_inputs: How many inputs the model has, which tells a list of inputs from a list of
             batches.
+        targets: Whether to take the targets of batches that have them, and not the inputs.
     """
     if steps is not None and (not isinstance(steps, int) or steps < 1):
         raise ValueError(f"`steps` must be a positive integer or None. Received: {steps!r}.")
     reservoir = _Reservoir()
     structure: Any = None
-    for batch in _batches(data, steps, num_inputs):
+    for batch in _batches(data, steps, num_inputs, targets):
         if isinstance(batch, Mapping):
             structure, parts = dict.fromkeys(sorted(batch), 0), [batch[k] for k in sorted(batch)]
         elif num_inputs > 1 and isinstance(batch, list | tuple):
@@ -52,7 +55,7 @@ def sample_rows(data: Data, *, steps: int | None = None, num_inputs: int = 1) ->
     return keras.tree.pack_sequence_as(structure, reservoir.result())
 
 
-def _batches(data: Any, steps: int | None, num_inputs: int) -> Iterator[Any]:
+def _batches(data: Any, steps: int | None, num_inputs: int, targets: bool) -> Iterator[Any]:
     if isinstance(data, list | tuple):
         of_inputs = num_inputs > 1 and not any(isinstance(p, tuple | Mapping) for p in data)
         whole = of_inputs or not any(_is_batch(part) for part in data[:1])
@@ -74,7 +77,7 @@ def _batches(data: Any, steps: int | None, num_inputs: int) -> Iterator[Any]:
         # As in `fit`, a tuple is (inputs, targets, ...). PyTorch's loaders make it a list.
         paired = isinstance(batch, list | tuple) and (num_inputs == 1 or isinstance(batch, tuple))
         nested = isinstance(batch, list) and isinstance(batch[0], list | tuple | Mapping)
-        yield batch[0] if paired or nested else batch
+        yield batch[int(targets and len(batch) > 1)] if paired or nested else batch
 
 
 def _is_batch(item: object) -> bool:

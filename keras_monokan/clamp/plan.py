@@ -65,10 +65,16 @@ def make_plan(graph: Graph, shapes: Shapes, shared: Mapping[int, str]) -> Plan:
     plan = Plan()
     signs = Signs(graph, shapes, propagate(_permitted(graph, plan), len(shapes.keys)), shared)
     depth = sum(bool((site.flags & LIMIT).any()) for site in signs.sites)
-    for site in signs.sites:
+    low, high = _hidden_gain(shapes, depth)
+    scales = [_target_scale(graph.steps[site.index]) for site in signs.sites]
+    # A layer that scales to its target needs slopes of that size. All outputs share one factor,
+    # because the first edges must suit them all.
+    factor = max(filter(None, scales), default=1.0)
+    for site, scale in zip(signs.sites, scales, strict=True):
         step = graph.steps[site.index]
+        gain = (low * factor, high * factor) if scale else (low, high)
         plan.restrict(step, site.standing)
-        plan.restrict(step, _site_rules(step, site, _hidden_gain(shapes, depth)))
+        plan.restrict(step, _site_rules(step, site, gain))
         if not site.sources.all():
             plan.partly_reached.add(id(step.layer))
     if shapes.limited.any():
@@ -118,6 +124,14 @@ def _hidden_gain(shapes: Shapes, depth: int) -> Bounds:
     ratio = np.maximum(near[apart] / far[apart], 0.01).max(initial=0)
     capped = (shapes.limited & ~(apart & np.isinf(far))).any()
     return float(ratio ** (0.5 / max(depth, 1))), 1.0 if capped else np.inf
+
+
+def _target_scale(step: Step) -> float | None:
+    """The largest scale that `adapt` has given the step's layer, if it has given any."""
+    if not isinstance(step.layer, MonoKANDense):
+        return None
+    scaling = step.layer.read_scaling()
+    return float(scaling.bias_gain.max()) if scaling.has_target else None
 
 
 def _signed(
