@@ -1,5 +1,6 @@
 import functools
 import itertools
+import pickle
 
 import keras
 import keras_tuner
@@ -390,3 +391,26 @@ def test_raw_validation_data_is_read_as_the_training_table_was():
         trial(TOWNS, LABELS, validation_data=(TOWNS[[0]], LABELS))
     with pytest.raises(ValueError, match="A data set cannot be used"):
         trial(TOWNS, LABELS, validation_data=Shuffled((X, LABELS), False))
+
+
+@pytest.mark.only_on("torch")
+def test_a_search_over_shared_splines_takes_a_raw_table(tmp_path):
+    space = MonoKANHyperModel(CLAIM, shared=True, depth=1, width=[20, 24], learning_rate=0.02)
+    tuner = keras_tuner.RandomSearch(space, "val_loss", max_trials=1, directory=tmp_path, seed=0)
+    table = TABLE.assign(kind=["a", "b"] * 50)
+    tuner.search(table, Y, epochs=10, **QUIET)
+    best = tuner.get_best_models()[0]
+    assert [layer.shared for layer in best.layers if isinstance(layer, MonoKANDense)] == [True] * 2
+    assert np.std(space.for_tables(best).predict(table) - Y) < 0.3 * Y.std()
+    assert certify(space.for_tables(scramble(best)))
+
+
+@pytest.mark.only_on("torch")
+def test_shared_splines_are_off_in_old_pickles_and_refuse_slope_limits():
+    old = hypermodel()
+    del old.shared
+    assert not pickle.loads(pickle.dumps(old)).build(keras_tuner.HyperParameters()).layers[1].shared
+    with pytest.raises(ValueError, match=r"`slope_range`.*`shared=True`"):
+        MonoKANHyperModel(slope_range={0: (0, 1)}, shared=True)
+    with pytest.raises(ValueError, match="`shared` must be True or False"):
+        MonoKANHyperModel(shared=[True, False])

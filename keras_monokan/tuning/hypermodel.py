@@ -17,6 +17,7 @@ from keras_monokan.clamp.apply import apply_claim
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.regularizers import CurvePenalty
 from keras_monokan.shapes.claim import Claim
+from keras_monokan.shapes.declaration import NO_SHARED_LIMITS
 from keras_monokan.tabular.layers import ColumnNames
 from keras_monokan.tabular.model import TableModel
 from keras_monokan.tuning.raw_tables import TunedModel, fit_to_table, keep_table_in_build_config
@@ -60,6 +61,7 @@ class MonoKANHyperModel(_HyperModel):
         output_range: As in `certify`.
         loss: "mse", "mae", or "binary_crossentropy" for targets of 0 and 1.
         metrics: More metrics to compile with.
+        shared: As in `MonoKANDense`, for every layer. It suits a search over large widths.
         depth: Hidden layers. Like the four below, it takes one value to fix it, a list to choose
             from, or None for the default list.
         width: Units per hidden layer.
@@ -72,6 +74,7 @@ class MonoKANHyperModel(_HyperModel):
     """
 
     _warned_of: Sequence[str] = ()
+    shared = False  # older pickles have no such attribute
 
     def __init__(
         self,
@@ -82,6 +85,7 @@ class MonoKANHyperModel(_HyperModel):
         output_range: types.Range = None,
         loss: Literal["mse", "mae", "binary_crossentropy"] = "mse",
         metrics: Sequence[str | keras.Metric] | None = None,
+        shared: bool = False,
         depth: Choices[int] = None,
         width: Choices[int] = None,
         num_knots: Choices[int] = None,
@@ -91,7 +95,11 @@ class MonoKANHyperModel(_HyperModel):
         super().__init__()
         if loss not in _LOSSES:
             raise ValueError(f"`loss` must be one of {_LOSSES}. Received: {loss!r}.")
-        self.loss, self.metrics = loss, metrics
+        if not isinstance(shared, bool | np.bool_):
+            raise ValueError(f"`shared` must be True or False. Received: {shared!r}.")
+        if shared and slope_range is not None:
+            raise ValueError(NO_SHARED_LIMITS)
+        self.loss, self.metrics, self.shared = loss, metrics, bool(shared)
         self._claim = Claim(monotonicity, convexity, slope_range, output_range).or_nothing()
         given = (depth, width, num_knots, smoothness, learning_rate)
         self._space = {}
@@ -126,6 +134,7 @@ class MonoKANHyperModel(_HyperModel):
                 units,
                 "none",  # `fit` clamps what the claim needs
                 num_knots=chosen["num_knots"],
+                shared=self.shared,
                 kernel_regularizer=CurvePenalty(chosen["smoothness"]),
             )
             for units in [chosen["width"]] * chosen["depth"] + [1]
