@@ -201,3 +201,34 @@ def test_a_regressor_of_format_3_opens_whole():
     model = MonoKANRegressor.load(FOLDER.with_name("3") / "regressor.monokan")
     assert_close(model.predict(pd.DataFrame(expected["table"])), expected["regressor"])
     assert model.certify().slope_bounds["size"][1] <= 1
+
+
+def wide():
+    first = MonoKANDense(1, num_knots=3, slope_range={0: (0, 0.05)})
+    return stack(18, first, MonoKANDense(18, num_knots=2), MonoKANDense(1, num_knots=3))
+
+
+def scaled():
+    first = MonoKANDense(18, num_knots=3, degree=2, shared=True, connections=np.tri(18)[:2] == 0)
+    return stack(2, first, MonoKANDense(1, num_knots=3))
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize("file", [pytest.param("keras", marks=needs_recent_keras), "weights.h5"])
+@pytest.mark.parametrize(
+    ("version", "build", "claim"),
+    [("1-wide", wide, {1: 1}), ("2-wide", wide, {1: 1}), ("3-scaled", scaled, {0: -1, 1: 1})],
+)
+def test_a_layer_keeps_the_gains_that_it_was_saved_with(version, build, claim, file):
+    """Formats 1 and 2 have none. "3-scaled" has a width gain and a target's scale."""
+    folder = FOLDER.with_name(version)
+    if file == "keras":
+        model = keras.saving.load_model(folder / "model.keras")
+    else:
+        model = build()
+        model.load_weights(folder / "model.weights.h5")
+    assert_predicts_as_saved(model, folder, "model")
+    assert certify(model, claim)
+    clone = keras.models.clone_model(model)
+    clone.set_weights(model.get_weights())
+    assert_predicts_as_saved(constrain(clone, claim), folder, "model")
