@@ -202,3 +202,16 @@ def test_eager_autograd_has_the_same_derivatives_after_a_transform():
     with torch.autograd.forward_ad.dual_level():
         y = layer(torch.autograd.forward_ad.make_dual(tensor(x), torch.ones(x.shape)))
         check(torch.autograd.forward_ad.unpack_dual(y).tangent, by_scipy(layer, x, 1).sum(1))
+
+
+@pytest.mark.parametrize(("degree", "training"), [(2, True), (3, False)])
+def test_a_shared_layer_has_derivatives_in_either_mode_and_under_vmap(degree, training):
+    x = make(degree, False)[1]
+    layer = MonoKANDense(4, [1, -1, 0, 1], num_knots=4, degree=degree, shared=True)
+    layer.adapt(np.exp(normal(200, 4) / 2))
+    f = partial(scramble(layer), training=training)
+    derivatives = forward(f), mapped(reverse(lambda row: f(row[None]))), reverse(reverse(f))
+    found = compiled(lambda x: [derivative(x) for derivative in derivatives])(tensor(x))
+    first, second = by_scipy(layer, x, 1), by_scipy(layer, x, 2)
+    for own, expected in zip(found, (first.sum(1), first.sum(2), second.sum(2)), strict=True):
+        check(own, expected)

@@ -103,6 +103,9 @@ CASES = {
         of(MonoKANDense, WIDTH, [1, -1, 0], num_knots=3, activation="tanh"),
         of(MonoKANDense, WIDTH, convexity="convex", num_knots=3, output_range=(-1, None)),
         lambda a, b: MonoKANDense(WIDTH, -1, num_knots=3, activation=layers.LeakyReLU())(a),
+        of(MonoKANDense, WIDTH, [1, -1, 0], num_knots=3, shared=True, degree=2),
+        of(MonoKANDense, WIDTH, convexity="concave", num_knots=3, shared=True),
+        of(MonoKANDense, WIDTH, num_knots=3, connections=np.tri(WIDTH)),
     ],
     layers.Dense: [
         of(layers.Dense, WIDTH),

@@ -162,7 +162,8 @@ def clampable_graph(seed):
         return _pick(generator, options)
 
     def kan():
-        return MonoKANDense(WIDTH, num_knots=3, activation=pick([None, "tanh"]))
+        options = {"shared": pick([False, True]), "connections": pick([None, np.tri(WIDTH)])}
+        return MonoKANDense(WIDTH, num_knots=3, activation=pick([None, "tanh"]), **options)
 
     moves = [
         lambda a, b: kan()(a),
