@@ -21,10 +21,10 @@ KINDS = [
 
 
 def reads(model, training=False):
-    """Which units move with which inputs, (inputs, units)."""
-    predict = lambda x: model(x, training=training)  # noqa: E731
-    spreads = [np.ptp(sweeps(predict, X[:2], k, [-3, 0, 3]), axis=1) for k in range(4)]
-    return np.max(spreads, axis=1) > 0
+    """Which units move with which inputs. Rows keep their places, so that they round alike."""
+    start = array(model(X, training=training))
+    moved = [array(model(X + step, training=training)) for step in np.eye(4, dtype="float32")]
+    return (np.array(moved) != start).any(axis=1)
 
 
 @pytest.mark.parametrize(("allowed", "options"), KINDS, ids=["shared", "paper", "blocks"])

@@ -204,7 +204,9 @@ def test_eager_autograd_has_the_same_derivatives_after_a_transform():
         check(torch.autograd.forward_ad.unpack_dual(y).tangent, by_scipy(layer, x, 1).sum(1))
 
 
-@pytest.mark.parametrize(("degree", "training"), [(2, True), (3, False)])
+@pytest.mark.parametrize(
+    ("degree", "training"), [(2, True), pytest.param(3, False, marks=pytest.mark.only_on("torch"))]
+)
 def test_a_shared_layer_has_derivatives_in_either_mode_and_under_vmap(degree, training):
     x = make(degree, False)[1]
     layer = MonoKANDense(4, [1, -1, 0, 1], num_knots=4, degree=degree, shared=True)
