@@ -21,6 +21,9 @@ def build(kind, widths, knots):
             from keras_efficient_kan import KANLinear
 
             return KANLinear(units, grid_size=knots - 1, use_layernorm=False)
+        if kind in ("shared", "shared-cubic"):
+            degree = 2 if kind == "shared" else 3
+            return MonoKANDense(units, num_knots=knots, degree=degree, shared=True)
         if kind == "quadratic":
             return MonoKANDense(units, num_knots=knots, degree=2)
         return MonoKANDense(units, "none" if kind == "free" else None, num_knots=knots)

@@ -17,6 +17,7 @@ SHAPES = [
     ((276, 10, 1), 1024),
     ((64, 64, 64, 1), 1024),
 ]
+WIDE = ((256, 256, 256, 1), 1024, 8)
 SCALED = {
     "base": ((32, 32, 1), 4096, 8),
     "rows": ((32, 32, 1), 40960, 8),
@@ -25,7 +26,7 @@ SCALED = {
     "knots": ((32, 32, 1), 4096, 80),
 }
 BACKENDS = ["jax", "tensorflow", "torch"]
-PARTS = ["layers", "memory", "sizes", "waits", "serving"]
+PARTS = ["layers", "wide", "memory", "sizes", "waits", "serving"]
 
 
 def run(backend, job, *arguments, module="benchmarks.speed_jobs"):
@@ -51,6 +52,10 @@ def measure(part, backend):
             for widths, rows in SHAPES
         }
         return {"device": run(backend, "device"), "shapes": shapes}
+    if part == "wide":
+        times = run(backend, "wide", *WIDE)
+        kinds = dict.fromkeys(name.split("/")[0] for name in times)
+        return {"times": times, "memory": {k: run(backend, "alone", k, *WIDE) for k in kinds}}
     if part == "memory":
         peers = ("mono", "dense", "efficient-kan")
         return {

@@ -66,6 +66,17 @@ def compare(widths, rows, knots):
     return results
 
 
+def wide(widths, rows, knots):
+    """Each kind of layer as `fit` runs it by default. On TensorFlow, `Dense` also without XLA."""
+    kinds = ("dense", "shared", "shared-cubic", "quadratic", "mono")
+    models = {f"{k}/default": InFit(k, widths, rows, knots, BACKEND != "torch") for k in kinds}
+    if BACKEND == "tensorflow":
+        models["dense/no XLA"] = InFit("dense", widths, rows, knots, False)
+    for model in models.values():
+        model.train(1)
+    return {name: {"train": times} for name, times in _interleaved(models, 3 * ROUNDS).items()}
+
+
 def alone(kind, widths, rows, knots):
     """Time and peak resident memory of one model, and that memory before it was built."""
     before = _peak_bytes()

@@ -112,6 +112,29 @@ def _layers(results):
     yield table(["backend", "layer", "1 row, ms", "4,096 rows, ms", "first step, s"], rows)
 
 
+def _wide(results):
+    labels = {
+        "dense": "`Dense`",
+        "shared": "shared, `degree=2`",
+        "shared-cubic": "shared, cubic",
+        "quadratic": "`degree=2`",
+        "mono": "cubic",
+    }
+
+    def times(found, kind):
+        own, dense = (1e3 * np.median(best(found["times"], k)) for k in (kind, "dense"))
+        return f"{own:.3g} ms ({own / dense:.1f})"
+
+    def memory(found, kind):
+        own, dense = (found["memory"][k] for k in (kind, "dense"))
+        added = (own["peak"] - own["before"]) / (dense["peak"] - dense["before"])
+        return f"{own['peak'] / 2**20:.0f} MiB ({own['peak'] / dense['peak']:.2f}, {added:.2f})"
+
+    for title, cell in (("time of a step", times), ("peak memory (whole, added)", memory)):
+        rows = [[name, *(cell(r, kind) for r in results.values())] for kind, name in labels.items()]
+        yield table([title, *results], rows)
+
+
 def _memory(results):
     def added(run):
         return (run["peak"] - run["before"]) / 2**20
@@ -183,6 +206,7 @@ def _serving(results):
 def report(folder):
     writers = {
         "layers": _layers,
+        "wide": _wide,
         "memory": _memory,
         "sizes": lambda r: _sizes(r, folder),
         "waits": _waits,
