@@ -4,13 +4,20 @@ import keras
 import numpy as np
 
 from keras_monokan.spline.evaluate import Basis, evaluate, make_basis
-from keras_monokan.spline.grid import Constant, Grid, make_grid, straight_through
+from keras_monokan.spline.grid import Constant, Grid, Weights, make_grid, straight_through
 from keras_monokan.spline.groups import find_groups
 from keras_monokan.spline.kernel import SlopeStorage
 from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.spline.torch_paths import Memo
 from keras_monokan.types import Tensor
+
+
+def projected_weights(storage: SlopeStorage | PaperStorage, kernel: Tensor, grid: Grid) -> Weights:
+    """Projecting in each call makes the guarantee independent of who wrote the kernel."""
+    if storage.active:
+        kernel = straight_through(kernel, storage.project(ops.stop_gradient(kernel), grid))
+    return storage.weights(kernel, grid)
 
 
 class SplineSum:
@@ -34,14 +41,8 @@ class SplineSum:
         self, x: Tensor, kernel: Tensor, knots: Tensor, dtype: str, training: bool
     ) -> tuple[Tensor, Tensor]:
         """For (inputs, rows): the splines' sums, (units, rows), and the base weights."""
-        if keras.backend.backend() == "torch":
-            grid, basis = self._memo(knots, self._prepare)
-        else:
-            grid, basis = self._prepare(knots)
-        if self.storage.active:
-            # Projecting here too makes the guarantee independent of who wrote the weights.
-            kernel = straight_through(kernel, self.storage.project(ops.stop_gradient(kernel), grid))
-        controls, level, base = self.storage.weights(kernel, grid)
+        grid, basis = self._memo(knots, self._prepare)
+        controls, level, base = projected_weights(self.storage, kernel, grid)
         if self.groups is None:
             total = evaluate(x, basis, controls, dtype, training)
         else:

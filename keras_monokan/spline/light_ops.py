@@ -48,6 +48,7 @@ def _direct() -> dict[str, Any]:
         "sum": lambda x, axis: torch.sum(x, axis),
         "swapaxes": torch.swapaxes,
         "transpose": torch.t,
+        "unstack": torch.unbind,
         "where": torch.where,
         "zeros_like": torch.zeros_like,
     }

@@ -12,6 +12,7 @@ Rounding is monotone, and each ramp is computed so that it never falls. So a sum
 of ramps times weights of one sign, is monotone bit for bit.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import keras
@@ -83,6 +84,28 @@ def steady_middle_ramp(t: Tensor) -> Tensor:
     t, lower = straight_through(t, snapped), snapped < 0.5
     half = middle_ramp(ops.where(lower, t, 1 - t))
     return ops.where(lower, half, 1 - half)
+
+
+def of_interval(t: Tensor, degree: int, steady: bool) -> list[Tensor]:
+    """An interval's ramps: for the slope at its start, that at its end, and any mid slope."""
+    ends = [1 - power(1 - t, degree), power(t, degree)]
+    return ends if degree == 2 else [*ends, (steady_middle_ramp if steady else middle_ramp)(t)]
+
+
+def as_powers(rises: Sequence[Tensor]) -> list[Tensor]:
+    """Those ramps, each times its rise, as the coefficients of `t`, `t^2` and any `t^3`."""
+    if len(rises) == 2:
+        return [2 * rises[0], rises[1] - rises[0]]
+    start, end, middle = rises
+    return [3 * start, 3 * (middle - start), start + end - 2 * middle]
+
+
+def slope_in_interval(t: Tensor, rises: Sequence[Tensor]) -> Tensor:
+    """The derivative by `t` of those ramps, each times its rise."""
+    rest = 1 - t
+    if len(rises) == 2:
+        return 2 * (rises[0] * rest + rises[1] * t)
+    return 3 * ((rises[0] * rest + 2 * rises[2] * t) * rest + rises[1] * t * t)
 
 
 def on_grid(x: Tensor) -> Tensor:

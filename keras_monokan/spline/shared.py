@@ -11,12 +11,14 @@ import numpy as np
 
 from keras_monokan.shapes.declaration import NO_SHARED_LIMITS
 from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline import pointwise
+from keras_monokan.spline.forward import projected_weights
 from keras_monokan.spline.grid import Constant, Curves, Grid, make_grid, straight_through
 from keras_monokan.spline.kernel import GAIN, SlopeStorage
 from keras_monokan.spline.light_ops import ops
-from keras_monokan.spline.pointwise import PointwiseSplines
 from keras_monokan.spline.scaling import LayerWeights, Scaling
 from keras_monokan.spline.separate import BaseTerm
+from keras_monokan.spline.torch_paths import Memo
 from keras_monokan.types import Tensor
 
 
@@ -61,7 +63,7 @@ class SharedSplines:
         self.weight_rules = factor_rules(rules).weights
         self._box = [Constant(self.weight_rules.low), Constant(self.weight_rules.high)]
         self._restricted = not self.weight_rules.free.all()
-        self._splines = PointwiseSplines(storage)
+        self._memo: Memo[tuple[Grid, pointwise.Basis]] = Memo()
 
     def totals(
         self,
@@ -73,7 +75,11 @@ class SharedSplines:
         dtype: str,
         training: bool,
     ) -> Tensor:
-        values, base_weight = self._splines(x, weights.kernel, knots, training)
+        grid, basis = self._memo(knots, self._prepare)
+        controls, level, base_weight = projected_weights(self.storage, weights.kernel, grid)
+        controls = ops.reshape(controls, controls.shape[:2])
+        level, base_weight = ops.reshape(level, (-1,)), ops.reshape(base_weight, (-1,))
+        values = pointwise.evaluate(x, basis, controls, level, training)
         if base is not None:
             values = values + base_weight * base(x, (scaling.base_center, scaling.base_scale))
         matrix = weights.edge_weights
@@ -81,6 +87,10 @@ class SharedSplines:
             box = (end.like(matrix) for end in self._box)
             matrix = straight_through(matrix, ops.clip(ops.stop_gradient(matrix), *box))
         return ops.cast(ops.cast(values, dtype) @ ops.cast(matrix, dtype), x.dtype) + weights.bias
+
+    def _prepare(self, knots: Tensor) -> tuple[Grid, pointwise.Basis]:
+        grid = make_grid(knots)
+        return grid, pointwise.make_basis(grid, self.storage.degree)
 
     def kernel_to_penalize(self, weights: LayerWeights, knots: Tensor, as_curves: bool) -> Tensor:
         """The kernel of a layer with the same edges and no shared splines."""

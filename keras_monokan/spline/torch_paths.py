@@ -10,6 +10,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import keras
+
 from keras_monokan.spline import ramps
 from keras_monokan.types import Tensor
 
@@ -142,13 +144,15 @@ class Memo(Generic[T]):
     """Keeps what was made of a parameter for as long as its values stay the same.
 
     On small layers, rebuilding the basis from the knots would be most of an eager step. A GPU is
-    left out, where the comparison would make the host wait.
+    left out, where the comparison would make the host wait. So are backends that trace a step once.
     """
 
     def __init__(self) -> None:
         self._last: tuple[Tensor, T] | None = None
 
     def __call__(self, tensor: Tensor, make: Callable[[Tensor], T]) -> T:
+        if keras.backend.backend() != "torch":
+            return make(tensor)
         import torch
 
         plain = is_plain(tensor) and type(tensor) is torch.nn.Parameter and tensor.is_cpu
