@@ -63,7 +63,8 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, level: Tensor, training:
     offset = level - ops.sum(weights * basis.means, 0)
     if backend == "torch" and all(map(is_plain, (x, weights, offset))):
         start, *rises = _rises(weights, geometry)
-        return torch_pointwise.look_up(x, geometry.knots, offset + start, rises, not training)
+        tails = _tails(weights, geometry)
+        return torch_pointwise.look_up(x, geometry, offset + start, tails, rises, training)
     if training and backend == "jax":
         return _sum_with_tangent(degree)(x, weights, geometry) + offset
     if training and backend == "tensorflow":
@@ -80,13 +81,19 @@ def _rises(weights: Tensor, geometry: Geometry) -> list[Tensor]:
     return [left[0], right[:-1], left[1:], *middle]
 
 
+def _tails(weights: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """The slopes below and above the knots."""
+    last = geometry.knots.shape[0] - 1
+    return weights[0] * geometry.below[0], weights[last] * geometry.above[last]
+
+
 def _sum_ramps(x: Tensor, weights: Tensor, geometry: Geometry, degree: int, steady: bool) -> Tensor:
     """Unless `steady`, each interval is a polynomial in Horner's form: monotone to rounding."""
     total, *rises = _rises(weights, geometry)
     table = rises if steady else ops.unstack(_computed_once(ops.stack(ramps.as_powers(rises), 0)))
     knots, inverse, zero = ops.unstack(geometry.knots), geometry.right, ops.zeros_like(x)
     reached = [ops.stop_gradient(x) >= knot for knot in knots]
-    below, above = weights[0] * geometry.below[0], weights[len(knots) - 1] * geometry.above[-1]
+    below, above = _tails(weights, geometry)
     total = total + below * ops.where(reached[0], zero, x - knots[0])
     for k, own in enumerate(zip(*map(ops.unstack, table), strict=True)):
         t = ops.where(reached[k], (x - knots[k]) * inverse[k], zero)

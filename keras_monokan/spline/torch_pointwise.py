@@ -1,7 +1,7 @@
 """One spline for each input, on eager PyTorch.
 
 Nothing is fused there, so a sum over all intervals would take some hundred trips through memory.
-This finds each value's interval once, and looks its coefficients up.
+This finds each value's *piece* once, which is an interval or a tail, and looks that up in a table.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,90 +10,109 @@ from itertools import accumulate
 from typing import Any
 
 from keras_monokan.spline import ramps
-from keras_monokan.spline.grid import MIN_WIDTH
 from keras_monokan.types import Tensor
 
 
 def look_up(
-    x: Tensor, knots: Tensor, first: Tensor, rises: Sequence[Tensor], steady: bool
+    x: Tensor,
+    geometry: ramps.Geometry,
+    first: Tensor,
+    tails: Sequence[Tensor],
+    rises: Sequence[Tensor],
+    training: bool,
 ) -> Tensor:
-    """The splines' values at `x`, (batch, inputs).
+    """The splines' values at `x`.
 
     Args:
         x: (batch, inputs).
-        knots: (K, inputs).
+        geometry: Of parts (K, inputs).
         first: The values at the first knot.
+        tails: The slopes below and above the knots.
         rises: For each ramp of `ramps.of_interval`, what it adds in each interval, (K - 1, inputs).
-        steady: Whether the middle ramp must never fall.
+        training: Whether to favour a quick step. Then the values are monotone to rounding only.
     """
     import torch
 
-    # Added in the order that an interval adds them, so that it ends exactly where the next starts.
-    steps = torch.stack(tuple(rises), 1).flatten(0, 1)[: -len(rises)].unbind()
-    starts = torch.stack(list(accumulate(steps, initial=first))[:: len(rises)])
-    table = torch.stack([starts, *rises]).flatten(1)
-    x, knots = x.contiguous(), knots.detach()
-    places, with_slope = _find_intervals(x.detach(), knots), x.requires_grad
-    return _with_gradient()(x, table, knots, places, steady, with_slope)[0]
+    knots, ones = geometry.knots.detach(), torch.ones_like(geometry.knots[:1])
+    frames = torch.cat([knots[:1], knots, ones, geometry.right[:-1].detach(), ones]).view(2, -1)
+    x, degree, pad = x.contiguous(), len(rises), torch.nn.functional.pad
+    places = _find_pieces(x.detach(), knots)
+    lines = torch.cat([tails[0][None], torch.zeros_like(rises[0]), tails[1][None]])
+    table = pad(torch.stack(tuple(rises)), (0, 0, 1, 1))
+    if training:
+        levels = first + pad(table.sum(0)[:-1].cumsum(0), (0, 0, 1, 0))
+        linear, *higher = ramps.as_powers(table.unbind())
+        powers = torch.stack([levels, linear + lines, *higher]).flatten(1)
+        return _with_gradient()(x, powers, frames, places)[0]
+    # Added in the order that a piece adds them, so that it ends exactly where the next starts.
+    steps = table[:, :-1].transpose(0, 1).flatten(0, 1).unbind()
+    levels = torch.stack(list(accumulate(steps, initial=first))[::degree])
+    start, scale, total, line, *own = (
+        _fetch(row.ravel(), places, x) for row in (*frames, levels, lines, *table)
+    )
+    t = (x - start) * scale
+    for rise, ramp in zip(own, ramps.of_interval(t.clamp(0, 1), degree, True), strict=True):
+        total = total + rise * ramp
+    return total + line * t
 
 
-def _find_intervals(x: Tensor, knots: Tensor) -> Tensor:
-    """Each value's place in a flattened (K - 1, inputs) table. Float comparisons are quickest."""
+def _find_pieces(x: Tensor, knots: Tensor) -> Tensor:
+    """Each value's place in a flattened (K + 1, inputs) table. Float comparisons are quickest."""
     import torch
 
     count, reached = torch.zeros_like(x), torch.empty_like(x)
-    for knot in knots[1:-1]:
+    for knot in knots:
         count += torch.ge(x, knot, out=reached)
     columns = torch.arange(x.shape[1], dtype=torch.int32, device=x.device)
-    return torch.add(columns, count.int(), alpha=x.shape[1]).ravel().long()
+    return torch.add(columns, count.int(), alpha=x.shape[1]).ravel()
 
 
-def _local_parts(
-    x: Tensor, table: Tensor, knots: Tensor, places: Tensor, steady: bool, with_slope: bool
-) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """The values, any slopes, and the ramps of each value's interval with the tails added."""
-    import torch
+def _fetch(row: Tensor, places: Tensor, x: Tensor) -> Tensor:
+    return row.index_select(0, places).view_as(x)
 
-    rows = (knots[:-1].ravel(), knots.diff(dim=0).clamp_min(MIN_WIDTH).ravel(), *table)
-    start, width, total, *rises = (row.index_select(0, places).view_as(x) for row in rows)
-    position = (x - start) / width
-    t = position.clamp(0, 1)
-    beyond, degree = position - t, len(rises)
-    local = ramps.of_interval(t, degree, steady)
-    local[0] = local[0].add_(beyond.clamp_max(0), alpha=degree)
-    local[1] = local[1].add_(beyond.clamp_min(0), alpha=degree)
-    for rise, ramp in zip(rises, local, strict=True):
-        total = torch.addcmul(total, rise, ramp)
-    return total, ramps.slope_in_interval(t, rises) / width if with_slope else None, local
+
+def _evaluate(x: Tensor, powers: Tensor, frames: Tensor, places: Tensor) -> tuple[Tensor, ...]:
+    """The values and slopes of the pieces, by Horner's rule, and the positions within them."""
+    scale = _fetch(frames[1], places, x)
+    t = (x - _fetch(frames[0], places, x)).mul_(scale)
+    *lower, second, highest = powers.unbind()
+    slope = _fetch(highest, places, x)
+    total = _fetch(second, places, x).addcmul_(slope, t)
+    for row in reversed(lower):
+        slope = total.addcmul(slope, t)
+        total = _fetch(row, places, x).addcmul_(total, t)
+    return total, slope.mul_(scale), t
 
 
 @cache
 def _with_gradient() -> Callable[..., tuple[Tensor, ...]]:
+    """`_evaluate`, which keeps half as much for its gradient as autograd would."""
     import torch
 
-    class Splines(torch.autograd.Function):
-        generate_vmap_rule = True  # for a `vmap` over something else
+    # glibc returns free memory to the system beyond twice the largest block yet freed, up to 32 MiB.
+    # Without this untouched block, each step would spend a third of its time getting pages back.
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
-        @staticmethod
-        def forward(*arguments: Tensor) -> tuple[Tensor, ...]:
-            total, slope, local = _local_parts(*arguments)
-            return total, slope, *local
+    class Pieces(torch.autograd.Function):
+        generate_vmap_rule = True  # for a `vmap` over something else
+        forward = staticmethod(_evaluate)
 
         @staticmethod
         def setup_context(context: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
-            context.mark_non_differentiable(*(part for part in output[1:] if part is not None))
+            context.mark_non_differentiable(*output[1:])
             context.set_materialize_grads(False)
-            context.save_for_backward(*inputs[:4], *output[1:])
+            context.save_for_backward(*inputs, *output[1:])
 
         @staticmethod
-        def backward(context: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+        def backward(context: Any, upstream: Tensor, *_: None) -> tuple[Tensor, ...]:
             if upstream is None:
-                return (None,) * 6
-            x, table, knots, places, slope, *local = context.saved_tensors
+                return None, None, None, None
+            x, powers, frames, places, slope, t = context.saved_tensors
             if torch.is_grad_enabled():  # the gradient is to be differentiated in turn
-                _, slope, local = _local_parts(x, table, knots, places, False, True)
-            zero, terms = torch.zeros_like(table[0]), [upstream, *(upstream * r for r in local)]
-            for_table = torch.stack([zero.scatter_add(0, places, t.reshape(-1)) for t in terms])
-            return None if slope is None else upstream * slope, for_table, *(None,) * 4
+                _, slope, t = _evaluate(x, powers, frames, places)
+            zero, places = torch.zeros_like(powers[0]), places.long()
+            terms = accumulate([t] * (len(powers) - 1), torch.mul, initial=upstream)
+            for_powers = [zero.scatter_add(0, places, term.reshape(-1)) for term in terms]
+            return upstream * slope, torch.stack(for_powers), None, None
 
-    return Splines.apply
+    return Pieces.apply
