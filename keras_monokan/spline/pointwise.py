@@ -5,7 +5,8 @@ one by one, which a compiler fuses into a single pass. No term falls unless its 
 so the sum is monotone bit for bit, as `ramps.py` explains.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from operator import mul
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.ramps import Geometry
 from keras_monokan.spline.torch_paths import is_plain
 from keras_monokan.types import Tensor
+
+PARTS = 4
 
 
 class Basis(NamedTuple):
@@ -123,29 +126,33 @@ def _slope(x: Tensor, weights: Tensor, geometry: Geometry, degree: int) -> Tenso
     return ramps.slope_in_interval(t, rises) * inverse
 
 
-def _each_ramp(x: Tensor, geometry: Geometry, degree: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each weight: where its ramp has started, and the ramp's values there.
+def _ramps(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:
+    """`ramps.columns` in fewer steps, to rounding. Each family is (batch, ramps, inputs)."""
+    x, share = ops.expand_dims(x, 1), geometry.share
+    offset, passed = x - geometry.knots, ops.stop_gradient(x) >= geometry.knots
+    tent, zero = 1 + offset * ops.where(passed, -geometry.right, geometry.left), ops.zeros_like(x)
+    tent = ops.where(ops.stop_gradient(tent) > 0, tent, zero)
+    bend = ramps.power(tent, degree)
+    left, right = share * bend, 1 + (share - 1) * bend
+    at_knots = ops.where(passed, right + offset * geometry.above, left + offset * geometry.below)
+    if degree == 2:
+        return [at_knots]
+    return [at_knots, ramps.middle_ramp(ops.where(passed, 1 - tent, zero))[:, :-1]]
 
-    One at a time, and masked last, XLA makes each in a single pass and sums it from the cache.
-    Stacked as `ramps.columns`, they take several times as long.
+
+def _in_parts(x: Tensor) -> list[Tensor]:
+    """Equal parts of the batch. XLA stores what it must sum, so their terms are added first."""
+    rows = x.shape[0]
+    return ops.split(x, math.gcd(rows, PARTS), 0) if isinstance(rows, int) and rows else [x]
+
+
+def _unfused(terms: Tensor, geometry: Geometry) -> Tensor:
+    """The same (batch, ramps, inputs), through a `where` that changes nothing.
+
+    XLA would hand the arithmetic before a sum to a library, which stores each operand in full.
     """
-    fixed, zero = ops.stop_gradient(x), ops.zeros_like(x)
-    knots = [Geometry(*parts) for parts in zip(*map(ops.unstack, geometry), strict=True)]
-    for knot in knots:
-        offset, started, passed = x - knot.knots, fixed >= knot.previous, fixed >= knot.knots
-        before = ops.where(started, 1 + offset * knot.left, zero)
-        after = ops.where(fixed >= knot.following, zero, 1 - offset * knot.right)
-        tent = ramps.power(ops.where(passed, after, before), degree)
-        left, right = knot.share * tent, 1 - (1 - knot.share) * tent
-        if knot is knots[0]:
-            left = left + offset * knot.below
-        if knot is knots[-1]:
-            right = right + offset * knot.above
-        yield started, ops.where(passed, right, left)
-    for knot in knots[:-1] if degree == 3 else []:
-        started = fixed >= knot.knots
-        t = ops.where(started, (x - knot.knots) * knot.right, zero)
-        yield started, ramps.middle_ramp(ops.where(fixed >= knot.following, zero + 1, t))
+    always = (geometry.knots >= geometry.previous)[: terms.shape[1]]
+    return ops.where(always, terms, ops.zeros_like(terms))
 
 
 @cache
@@ -157,14 +164,17 @@ def _sum_with_tangent(degree: int) -> Callable[[Tensor, Tensor, Geometry], Tenso
 
     def rule(primals: tuple[Tensor, ...], tangents: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         (x, weights, geometry), (of_x, of_weights, _) = primals, tangents
-        ones, zero, terms = ops.ones_like(x[:, :1]), ops.zeros_like(x), []
+        terms = []
         if not isinstance(of_x, jax.custom_derivatives.SymbolicZero):
             terms.append(of_x * _slope(x, weights, geometry, degree))
         if not isinstance(of_weights, jax.custom_derivatives.SymbolicZero):
-            pairs = zip(ops.unstack(of_weights), _each_ramp(x, geometry, degree), strict=True)
-            # A product with ones transposes to the quickest sum over the batch.
-            terms += [ops.where(on, ones @ row[None], zero) * ramp for row, (on, ramp) in pairs]
-        return function(*primals), sum(terms, zero)
+            parts = _in_parts(x)
+            by_part = [_ramps(part, geometry, degree) for part in parts]
+            families = ops.split(of_weights, [geometry.knots.shape[0]], 0)
+            for own, columns in zip(families, zip(*by_part, strict=True), strict=False):
+                own = _unfused(ops.broadcast_to(own, columns[0].shape), geometry)
+                terms.append(ops.concatenate([ops.sum(own * part, 1) for part in columns], 0))
+        return function(*primals), sum(terms, ops.zeros_like(x))
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
@@ -178,11 +188,16 @@ def _sum_with_gradient(x: Tensor, weights: Tensor, geometry: Geometry, degree: i
         geometry = Geometry(*parts)
 
         def gradient(upstream: Tensor) -> tuple[Tensor, ...]:
-            ones, zero = ops.transpose(ops.ones_like(x[:, :1])), ops.zeros_like(x)
-            each = _each_ramp(x, geometry, degree)
-            rows = [ones @ ops.where(started, upstream * ramp, zero) for started, ramp in each]
+            by_part = [
+                [ops.expand_dims(pull, 1) * family for family in _ramps(part, geometry, degree)]
+                for part, pull in zip(
+                    _in_parts(x), _in_parts(ops.reshape(upstream, ops.shape(x))), strict=True
+                )
+            ]
+            families = (_unfused(sum(terms), geometry) for terms in zip(*by_part, strict=True))
+            for_weights = ops.concatenate([ops.sum(family, 0) for family in families], 0)
             for_x = upstream * _slope(x, weights, geometry, degree)
-            return for_x, ops.concatenate(rows, 0), *map(ops.zeros_like, parts)
+            return for_x, for_weights, *map(ops.zeros_like, parts)
 
         return _sum_ramps(x, weights, geometry, degree, False), gradient
 

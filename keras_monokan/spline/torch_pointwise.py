@@ -89,7 +89,7 @@ def _with_gradient() -> Callable[..., tuple[Tensor, ...]]:
     """`_evaluate`, which keeps half as much for its gradient as autograd would."""
     import torch
 
-    # glibc returns free memory to the system beyond twice the largest block yet freed, up to 32 MiB.
+    # glibc keeps only twice as much free memory as the largest block yet freed, up to 32 MiB.
     # Without this untouched block, each step would spend a third of its time getting pages back.
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
