@@ -13,6 +13,7 @@ from keras_monokan.callbacks import MonotonicClamp
 from keras_monokan.clamp.apply import constrain
 from keras_monokan.constraints import MonotoneProjection
 from keras_monokan.initializers import NearLinear
+from keras_monokan.layer_files import accept_old_weight_lists
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certificate import Certificate
 from keras_monokan.proof.certify import certify
@@ -41,6 +42,7 @@ __all__ = [
 ]
 
 keep_old_paths()
+accept_old_weight_lists()
 load_optimizers_on_any_backend()
 register_table_rules()  # its import also lets Keras load the layers of saved estimators
 

@@ -1,14 +1,18 @@
-"""What a weights file holds of a `MonoKANDense`, in all formats."""
+"""What a weights file or a list of weights holds of a `MonoKANDense`, in all formats."""
 
+from collections.abc import Sequence
+from functools import wraps
 from typing import Any
 
+import keras
 import numpy as np
 
 from keras_monokan._utils.notes import warn_once
-from keras_monokan._utils.retracing import retrace_models_using
+from keras_monokan._utils.retracing import nested_layers, retrace_models_using
 from keras_monokan.layer_state import SplineLayerState
 from keras_monokan.shapes.declaration import Clamp, declared_rules
 from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Curves
 from keras_monokan.spline.reloading import reshaped_note
 from keras_monokan.spline.scaling import Scaling
@@ -63,6 +67,33 @@ def load(layer: SplineLayerState, store: Any) -> None:
     from_config = np.array_equal(np.asarray(layer.config_knots), np.asarray(store["knots"]))
     if saved_rules is not None or not from_config:
         _warn_if_reshaped(layer, saved_rules)
+
+
+def accept_old_weight_lists() -> None:
+    """Have `set_weights` take what `get_weights` gave in version 0.1.0, which had no gains.
+
+    A model checks each shape itself and asks no layer, so this wraps Keras's own method.
+    """
+    keras_set_weights = keras.Layer.set_weights
+
+    @wraps(keras_set_weights)
+    def set_weights(self: keras.Layer, weights: Sequence[np.ndarray]) -> None:
+        keras_set_weights(self, _with_gains(self, weights))
+
+    keras.Layer.set_weights = set_weights
+
+
+def _with_gains(model: keras.Layer, weights: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    ours = (part for part in nested_layers(model) if isinstance(part, SplineLayerState))
+    owners = {id(layer.scaling): layer for layer in ours if layer.built}
+    if not owners or len(weights) != len(model.weights):
+        return weights
+    weights = list(weights)
+    for index, variable in enumerate(model.weights):
+        layer = owners.get(id(variable))
+        if layer is not None and tuple(weights[index].shape) == (2, layer.num_inputs):
+            weights[index] = Scaling.of_base(to_numpy(weights[index]), layer.units).pack()
+    return weights
 
 
 def _plain_variables(layer: SplineLayerState) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import re
 import zipfile
 from pathlib import Path
 
+import h5py
 import keras
 import numpy as np
 import pandas as pd
@@ -232,3 +233,15 @@ def test_a_layer_keeps_the_gains_that_it_was_saved_with(version, build, claim, f
     clone = keras.models.clone_model(model)
     clone.set_weights(model.get_weights())
     assert_predicts_as_saved(constrain(clone, claim), folder, "model")
+
+
+@pytest.mark.only_on("torch")
+def test_a_list_of_weights_from_version_2_has_no_gains():
+    """The list is what `get_weights` gave then: the arrays of the file, in this order."""
+    folder, names = FOLDER.with_name("2-wide"), ("kernel", "bias", "knots", "base_scaling")
+    with h5py.File(folder / "model.weights.h5") as file:
+        groups = [layer["vars"] for layer in file["layers"].values()]
+        weights = [group[name][...] for group in groups for name in names]
+    model = wide()
+    model.set_weights(weights)
+    assert_predicts_as_saved(model, folder, "model")
