@@ -6,7 +6,6 @@ from typing import Any
 
 import keras
 import numpy as np
-from keras import ops
 from numpy.typing import ArrayLike
 
 from keras_monokan.shapes.arguments import MONOTONICITY, Features, parse_shapes, restore_positions
@@ -15,6 +14,7 @@ from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Constant, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_knots, inner_limits
+from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.spline.scaling import row_gains
 from keras_monokan.types import Constraint, Monotonicity, Projection, Tensor
