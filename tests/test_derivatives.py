@@ -217,3 +217,28 @@ def test_a_shared_layer_has_derivatives_in_either_mode_and_under_vmap(degree, tr
     first, second = by_scipy(layer, x, 1), by_scipy(layer, x, 2)
     for own, expected in zip(found, (first.sum(1), first.sum(2), second.sum(2)), strict=True):
         check(own, expected)
+
+
+@pytest.mark.parametrize(("degree", "rows"), [(2, 8), (3, 7)])
+def test_a_shared_layers_weight_gradient_is_that_of_finite_differences(degree, rows):
+    """Of a loss on values and slopes. A batch of eight is summed in parts, and one of seven not."""
+    x = make(degree, False)[1][-rows:]
+    layer = MonoKANDense(4, "none", num_knots=4, degree=degree, shared=True)
+    layer.adapt(np.exp(normal(200, 4) / 2))
+    scramble(layer)
+
+    def measure():
+        values = layer.edges()(x).sum(1) + layer.edges().bias
+        return (values**2).sum() + (by_scipy(layer, x, 1).sum(2) ** 2).sum()
+
+    def loss(kernel):
+        curve = partial(pure(layer, True), kernel)
+        return curve(tensor(x)) ** 2 + reverse(curve)(tensor(x)) ** 2
+
+    expected = by_differences(layer, measure)
+    check(compiled(reverse(loss))(tensor(array(layer.kernel))), expected)
+    if BACKEND == "torch":  # outside `torch.func`, it looks pieces up
+        z = tensor(x).requires_grad_()
+        values = layer(z, training=True)
+        (slopes,) = torch.autograd.grad(values.sum(), z, create_graph=True)
+        check(torch.autograd.grad((values**2 + slopes**2).sum(), layer.kernel.value)[0], expected)

@@ -58,7 +58,9 @@ def test_each_ramp_never_falls_at_any_float_across_three_knots(degree):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"degree": 2}, {"base_activation": None, "activation": "relu"}], ids=str
+    "options",
+    [{}, {"degree": 2}, {"base_activation": None, "activation": "relu"}, {"shared": True}],
+    ids=str,
 )
 def test_a_stack_never_moves_the_wrong_way(options):
     layers = [MonoKANDense(units, **options) for units in (16, 8)]
