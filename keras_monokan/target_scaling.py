@@ -11,11 +11,15 @@ from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.sampling import sample_rows
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import to_numpy
+from keras_monokan.spline.knots import fences
 from keras_monokan.types import Data, Rows, Tensor
 
-# A squared error's gradient goes with the square of the scale. Below this, Adam's default
-# `epsilon` of 1e-7 outweighs it.
-SMALL_SCALE = 3e-3
+# A squared error's gradient goes with the square of the scale. Below the first of these, Adam's
+# default `epsilon` outweighs it. Above the second, Adam's square of it overflows float32. Above
+# the third it overflows float16, and Keras skips steps until it has lowered the loss scale.
+SMALL_SCALE, LARGE_SCALE, LARGE_FLOAT16_SCALE = 3e-3, 2e9, 10.0
+_RESOLUTION = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24, "float64": 2.0**-53}
+_IN_FLOAT32 = 'Give that layer dtype="float32".'
 _INSTEAD = "Leave `y` out, and standardise the target or add a keras.layers.Rescaling yourself."
 
 
@@ -36,17 +40,45 @@ def target_statistics(
             )
         values = _read_target(target, name, tuple(output.shape[1:]), layer.units, steps)
         _check_scalable(layer, values, name)
-        mean, spread = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-        is_constant = spread <= 1e-7 * abs(mean) + 1e7 * np.finfo(layer.knot_dtype).tiny
+        mean, spread = np.transpose([_mean_and_spread(column) for column in values.T])
+        is_constant = spread <= 1e-14 * abs(mean) + 1e7 * np.finfo(layer.knot_dtype).tiny
         scale = np.where(is_constant, 1.0, spread)
         statistics[id(layer)] = np.stack([mean, scale]).astype(layer.knot_dtype)
-        if scale.max() < SMALL_SCALE:
-            note = (
-                f"{name} has a standard deviation of {scale.max():.2g}, so a squared error's "
-                f"gradients are tiny. Train with Adam(epsilon={1e-7 * scale.max() ** 2:.0e})."
-            )
-            warn_once([note])
+        in_float16 = any(other.compute_dtype == "float16" for other in layers)
+        warn_once(_rounding_warnings(layer, mean * ~is_constant, scale, name))
+        warn_once(_gradient_warnings(scale.max(), in_float16, name))
     return statistics
+
+
+def _mean_and_spread(column: np.ndarray) -> tuple[float, float]:
+    """Without outliers, since one far value would make every step too large for the others."""
+    column = column[~np.isnan(column)]
+    low, high = fences(column, 0.0)
+    inliers = column[(column >= low) & (column <= high)]
+    return inliers.mean(), inliers.std()
+
+
+def _rounding_warnings(
+    layer: MonoKANDense, mean: np.ndarray, scale: np.ndarray, name: str
+) -> list[str]:
+    dtype, worst = layer.compute_dtype, np.argmax(abs(mean) / scale)
+    if _RESOLUTION[dtype] * abs(mean[worst]) < 0.05 * scale[worst]:
+        return []
+    return [
+        f"{name} has a mean of {mean[worst]:.4g} and a standard deviation of only "
+        f"{scale[worst]:.2g}, so layer {layer.name!r} will round most of its differences away in "
+        f"{dtype}. " + (_IN_FLOAT32 if "16" in dtype else "Subtract a constant from the target.")
+    ]
+
+
+def _gradient_warnings(scale: float, in_float16: bool, name: str) -> list[str]:
+    if SMALL_SCALE <= scale <= (LARGE_FLOAT16_SCALE if in_float16 else LARGE_SCALE):
+        return []
+    return [
+        f"{name} has a standard deviation of {scale:.2g}, so a squared error's gradients are too "
+        f"{'small' if scale < 1 else 'large'} to train with. Compile with "
+        f"loss_weights={scale**-2:.0e}."
+    ]
 
 
 def _outputs_and_their_layers(
@@ -124,8 +156,8 @@ def _read_target(
         raise ValueError(f"{name} must be an array of numbers. Received: {kind}.")
     if np.prod(values.shape[1:]) != np.prod(shape):
         raise ValueError(
-            f"{name} has rows of shape {values.shape[1:]}, but the model gives {shape}. It needs "
-            "one number for each output. For class labels, leave `y` out."
+            f"{name} has rows of shape {values.shape[1:] or (1,)}, but the model gives {shape}. It "
+            "needs one number for each output. For class labels, leave `y` out."
         )
     values = values.reshape(-1, units).astype(float)
     if np.isnan(values).all(axis=0).any():
@@ -147,5 +179,5 @@ def _check_scalable(layer: MonoKANDense, values: np.ndarray, name: str) -> None:
         return
     raise ValueError(
         f"`adapt` cannot scale the output for {name}, because layer {layer.name!r} {reason}. "
-        f"{_INSTEAD}"
+        + (_IN_FLOAT32 if "float16" in reason else _INSTEAD)
     )

@@ -1,5 +1,7 @@
 """`adapt(model, x, y)` gives the last layer its target's mean and scale."""
 
+import re
+
 import keras
 import numpy as np
 import pandas as pd
@@ -127,14 +129,30 @@ def test_a_layer_that_is_called_for_each_step_is_scaled_too():
 
 
 @pytest.mark.only_on("torch")
-def test_a_tiny_target_trains_with_the_epsilon_that_the_warning_names():
-    model, y = single(), 1e-6 * Z[:, 1]
-    with pytest.warns(MonoKANWarning, match=r"Adam\(epsilon=1e-19\)"):
+@pytest.mark.parametrize(("scale", "weight"), [(1e-6, "1e+12"), (1e12, "1e-24")])
+def test_an_extreme_target_trains_with_the_loss_weight_that_the_warning_names(scale, weight):
+    model, y = single(), scale * Z[:, 1] / Z[:, 1].std()
+    with pytest.warns(MonoKANWarning, match=re.escape(f"loss_weights={weight}")):
         adapt(model, X, y)
-    model.compile(keras.optimizers.Adam(0.05, epsilon=1e-19), "mse")
+    model.compile(keras.optimizers.Adam(0.05), "mse", loss_weights=float(weight))
     for _ in range(40):
         model.train_on_batch(X, y)
     assert np.std(model.predict_on_batch(X)[:, 0] - y) < 0.2 * y.std()
+
+
+@pytest.mark.only_on("torch")
+def test_one_far_target_does_not_set_the_scale():
+    model = single()
+    adapt(model, X, np.r_[1e10, PRICE[1:]])
+    scaling = model.layers[-1].read_scaling()
+    assert_close([*scaling.offset, *scaling.bias_gain], [PRICE[1:].mean(), PRICE[1:].std()])
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize(("dtype", "mean"), [("mixed_bfloat16", 2000), ("float32", 1.7e9)])
+def test_a_spread_that_the_dtype_cannot_resolve_is_warned_of(dtype, mean):
+    with pytest.warns(MonoKANWarning, match="round most of its differences away"):
+        adapt(single(dtype=dtype), X, mean + 4 * Z[:, 0])
 
 
 @pytest.mark.only_on("torch")
