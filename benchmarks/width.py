@@ -45,15 +45,22 @@ def monokan(signs, width, x, shared):
 
 
 def monotone_mlp(signs, width, x):
-    """As in the accuracy benchmark, free inputs pass a plain layer first."""
+    """mononet's layers, with a gain and a start like ours. Without those, wide ones diverge.
+
+    They are monotone in all inputs, so the free inputs pass a plain network first.
+    """
     from mononet.keras.layers import MonoDense
 
     inputs = keras.Input(signs.shape)
     rising, free = (keras.ops.take(inputs, np.flatnonzero(signs == s).tolist(), 1) for s in (1, 0))
-    h = keras.layers.Concatenate()([rising, keras.layers.Dense(width, "elu")(free)])
-    for _ in range(DEPTH):
-        h = MonoDense(width, activation="elu")(h)
-    return keras.Model(inputs, MonoDense(1)(h))
+    free = keras.layers.Dense(16)(keras.layers.Dense(width, "relu")(free))
+    h = keras.layers.Concatenate()([rising, free])
+    for units in [width] * DEPTH + [1]:
+        layer = MonoDense(units, activation="relu" if units > 1 else None)
+        h = layer(h * (4 / h.shape[1]))
+        kernel, bias = layer.get_weights()
+        layer.set_weights([kernel * (0.5 / abs(kernel).mean()), bias])
+    return keras.Model(inputs, h)
 
 
 MODELS = {
