@@ -4,10 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 import keras_monokan._utils.backend_check  # noqa: F401  (must come before any import of Keras)
-from keras_monokan._utils.notes import MonoKANWarning
+from keras_monokan._backend.saved_optimizers import load_optimizers_on_any_backend
 from keras_monokan._utils.old_paths import keep_old_paths
 from keras_monokan._utils.optional import require
-from keras_monokan._utils.saved_optimizers import load_optimizers_on_any_backend
+from keras_monokan._utils.user_warnings import MonoKANWarning
 from keras_monokan.adaptation import adapt
 from keras_monokan.callbacks import MonotonicClamp
 from keras_monokan.clamp.apply import constrain

@@ -8,9 +8,9 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_monokan._utils.interception import standing_in
-from keras_monokan._utils.processes import Processes
-from keras_monokan._utils.retracing import nested_layers, retrace_models_using
+from keras_monokan._backend.call_override import override_call
+from keras_monokan._backend.processes import Processes
+from keras_monokan._backend.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.sampling import sample_rows
 from keras_monokan.clamp.statistics import clamp_again, kept_claims
 from keras_monokan.layer_state import shrink_steps_if_deep
@@ -153,4 +153,4 @@ def _standing_in(layers: list[MonoKANDense], stand_in: StandIn) -> AbstractConte
     def on_tensors(layer: MonoKANDense, inputs: Tensor) -> Tensor:
         return ops.convert_to_tensor(stand_in(layer, to_numpy(inputs)), layer.compute_dtype)
 
-    return standing_in({id(layer): partial(on_tensors, layer) for layer in layers})
+    return override_call({id(layer): partial(on_tensors, layer) for layer in layers})

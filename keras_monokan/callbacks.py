@@ -5,7 +5,7 @@ from typing import Any
 import keras
 
 from keras_monokan import types
-from keras_monokan._utils.retracing import nested_layers, retrace_models_using
+from keras_monokan._backend.retracing import nested_layers, retrace_models_using
 from keras_monokan.clamp.apply import apply_claim
 from keras_monokan.clamp.install import clamp_of, store_weights_in_use
 from keras_monokan.shapes.claim import Claim

@@ -14,9 +14,9 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from keras_monokan._utils.interception import stand_in_for
-from keras_monokan._utils.notes import warn_once
-from keras_monokan._utils.retracing import retrace_models_using
+from keras_monokan._backend.call_override import call_override_for
+from keras_monokan._backend.retracing import retrace_models_using
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.constraints import WeightClamp
 from keras_monokan.shapes.declaration import Clamp
 from keras_monokan.spline.grid import straight_through
@@ -142,7 +142,7 @@ class _ClippedView:
     def __init__(self, layer: keras.Layer) -> None:
         self._layer = layer
         stored = ops.convert_to_tensor(getattr(layer, layer.weight_name))
-        if stand_in := stand_in_for(layer):
+        if stand_in := call_override_for(layer):
             setattr(self, layer.weight_name, stand_in(stored))
             return
         constraint = _constraint_of(layer)

@@ -8,13 +8,13 @@ import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.arguments import MONOTONICITY, Features, parse_shapes, restore_positions
 from keras_monokan.shapes.declaration import Clamp
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Constant, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_knots, inner_limits
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.spline.scaling import row_gains
 from keras_monokan.types import Constraint, Monotonicity, Projection, Tensor

@@ -7,8 +7,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_monokan._utils.notes import warn_once
-from keras_monokan._utils.retracing import nested_layers, retrace_models_using
+from keras_monokan._backend.retracing import nested_layers, retrace_models_using
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.layer_state import SplineLayerState
 from keras_monokan.shapes.declaration import Clamp, declared_rules
 from keras_monokan.shapes.edge_rules import EdgeRules

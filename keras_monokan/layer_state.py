@@ -9,7 +9,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_monokan._utils.retracing import retrace_models_using
+from keras_monokan._backend.light_ops import ops
+from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan.constraints import STORAGE, MonotoneProjection, WeightClamp
 from keras_monokan.initializers import constant, first_weights
 from keras_monokan.regularizers import CurvePenalty, FunctionPenalty
@@ -21,7 +22,6 @@ from keras_monokan.spline import knots as placement
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Curves, Grid, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_rows, with_mid_rows
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.scaling import LayerWeights, Scaling, width_gain
 from keras_monokan.spline.separate import SeparateSplines
 from keras_monokan.spline.shared import SharedSplines, factor_rules

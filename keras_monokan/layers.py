@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_monokan import layer_files, types
+from keras_monokan._backend.call_override import call_override_for
+from keras_monokan._backend.light_ops import ops
+from keras_monokan._backend.processes import Processes
+from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.checks import check_count
-from keras_monokan._utils.interception import stand_in_for
-from keras_monokan._utils.processes import Processes
-from keras_monokan._utils.retracing import retrace_models_using
 from keras_monokan._utils.sampling import sample_rows
 from keras_monokan.constraints import check_degree, check_method
 from keras_monokan.initializers import NearLinear
@@ -33,7 +34,6 @@ from keras_monokan.shapes.declaration import check_arguments, parse_connections
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.evaluate import base_term
 from keras_monokan.spline.frozen import frozen_totals
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.types import Tensor
 
 
@@ -151,7 +151,7 @@ class MonoKANDense(SplineLayerState):
         self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: inputs})
 
     def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
-        if stand_in := stand_in_for(self):
+        if stand_in := call_override_for(self):
             return stand_in(inputs)
         return self.activate(self.totals(inputs, bool(training)), bool(training))
 

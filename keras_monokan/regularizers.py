@@ -5,9 +5,9 @@ from typing import Any
 
 import keras
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan._utils.checks import check_amount
 from keras_monokan.spline.kernel import BASE, GAIN, LEVEL, count_knots
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.types import Tensor
 
 

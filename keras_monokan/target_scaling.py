@@ -6,9 +6,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_monokan._utils.interception import standing_in
-from keras_monokan._utils.notes import warn_once
+from keras_monokan._backend.call_override import override_call
 from keras_monokan._utils.sampling import sample_rows
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.knots import fences
@@ -88,7 +88,7 @@ def _outputs_and_their_layers(
     generator = np.random.default_rng(0)
     given: dict[int, list[Tensor]] = {}
 
-    def stand_in_for(layer: MonoKANDense, size: float) -> Any:
+    def call_override_for(layer: MonoKANDense, size: float) -> Any:
         def random_outputs(inputs: Tensor) -> Tensor:
             values = size * generator.uniform(1, 2, (*inputs.shape[:-1], layer.units))
             given[id(layer)].append(keras.ops.convert_to_tensor(values, layer.compute_dtype))
@@ -99,7 +99,7 @@ def _outputs_and_their_layers(
     matches = []
     for size in (1e4, -1e4, 0.1, -0.1):
         given.update({id(layer): [] for layer in layers})
-        with standing_in({id(layer): stand_in_for(layer, size) for layer in layers}):
+        with override_call({id(layer): call_override_for(layer, size) for layer in layers}):
             outputs = model(row)
         matches.append(
             [

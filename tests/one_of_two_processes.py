@@ -13,7 +13,7 @@ import keras
 import numpy as np
 
 from keras_monokan import MonoKANDense, adapt, certify, constrain
-from keras_monokan._utils import processes
+from keras_monokan._backend import processes
 
 RANK, ADDRESSES = int(sys.argv[1]), [f"127.0.0.1:{port}" for port in sys.argv[2:]]
 BACKEND = keras.backend.backend()

@@ -12,8 +12,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from keras_monokan import MonoKANDense, MonoKANWarning, certify, constrain, explain
-from keras_monokan._utils.retracing import retrace_models_using
-from keras_monokan._utils.threads import quietly
+from keras_monokan._backend.retracing import retrace_models_using
+from keras_monokan._backend.threads import quietly
 from tests.helpers import loans, normal
 
 TABLE, _ = loans(40)

@@ -9,9 +9,18 @@ from types import ModuleType
 
 PREFIX = "keras_monokan."
 MOVED = {
+    "_utils.batches": "_backend.batches",
+    "_utils.compiled": "_backend.compiled",
+    "_utils.gradients": "_backend.gradients",
+    "_utils.inference": "_backend.inference",
+    "_utils.interception": "_backend.call_override",
+    "_utils.jit": "_backend.jit",
+    "_utils.notes": "_utils.user_warnings",
+    "_utils.retracing": "_backend.retracing",
+    "_utils.threads": "_backend.threads",
     "activations": "shapes.activations",
-    "batches": "_utils.batches",
-    "compiled": "_utils.retracing",
+    "batches": "_backend.batches",
+    "compiled": "_backend.retracing",
     "declaration": "shapes.declaration",
     "directions": "shapes.arguments",
     "explain.drawing": "explain.plots.drawing",
@@ -21,6 +30,7 @@ MOVED = {
     "files": "_utils.files",
     "optional": "_utils.optional",
     "sampling": "_utils.sampling",
+    "spline.light_ops": "_backend.light_ops",
     "spline.rules": "shapes.edge_rules",
     "tabular.base": "tabular.estimator",
     "tabular.objective": "tabular.losses",

@@ -5,8 +5,8 @@ from typing import TypeVar
 import keras
 
 from keras_monokan import types
-from keras_monokan._utils.notes import warn_once
-from keras_monokan._utils.retracing import nested_layers, retrace_models_using
+from keras_monokan._backend.retracing import nested_layers, retrace_models_using
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.clamp.install import install
 from keras_monokan.clamp.plan import Plan, make_plan
 from keras_monokan.clamp.sharing import (

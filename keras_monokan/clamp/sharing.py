@@ -5,7 +5,7 @@ import gc
 import keras
 import numpy as np
 
-from keras_monokan._utils.retracing import models_using, nested_layers
+from keras_monokan._backend.retracing import models_using, nested_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.shapes.arguments import Bounds
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 import keras
 import numpy as np
 
-from keras_monokan._utils.notes import warn_once
-from keras_monokan._utils.retracing import models_using, nested_layers, retrace_models_using
+from keras_monokan._backend.retracing import models_using, nested_layers, retrace_models_using
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.clamp.install import (
     UNRECORDED,
     clamp_of,

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan import types
-from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.progress import progress
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.gradients import by_gradients
 from keras_monokan.explain.ids import IdColumn
 from keras_monokan.explain.importance import thinned

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from keras import ops
 
-from keras_monokan._utils.batches import predict_in_batches
-from keras_monokan._utils.compiled import Compiled, in_turn
-from keras_monokan._utils.gradients import gradient_of_sum
+from keras_monokan._backend.batches import predict_in_batches
+from keras_monokan._backend.compiled import Compiled, in_turn
+from keras_monokan._backend.gradients import gradient_of_sum
 from keras_monokan.explain.ids import WholeColumn
 from keras_monokan.explain.subject import Subject
 from keras_monokan.types import Tensor

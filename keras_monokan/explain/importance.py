@@ -8,9 +8,9 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_monokan._utils.compiled import Compiled
-from keras_monokan._utils.gradients import gradient_of_sum
-from keras_monokan._utils.interception import stand_in_for, standing_in
+from keras_monokan._backend.call_override import call_override_for, override_call
+from keras_monokan._backend.compiled import Compiled
+from keras_monokan._backend.gradients import gradient_of_sum
 from keras_monokan.clamped_layers import weight_in_use
 from keras_monokan.explain.subject import Subject
 from keras_monokan.explain.surgery import swap_layers
@@ -63,7 +63,7 @@ def survey(subject: Subject, matrix: np.ndarray, layers: Sequence[keras.Layer]) 
             return _with_shift(layer, inputs, ops.reshape(shift[:, end - layer.units : end], shape))
 
         pairs = zip(layers, ends, strict=True)
-        with standing_in({id(layer): partial(shifted, layer, end) for layer, end in pairs}):
+        with override_call({id(layer): partial(shifted, layer, end) for layer, end in pairs}):
             outputs = watched.call(x)
         return outputs, [seen[id(layer)] for layer in layers]
 
@@ -113,7 +113,7 @@ class _WatchedDense(keras.Layer):
         self.built = True
 
     def call(self, inputs: Tensor) -> Tensor:
-        return (stand_in_for(self.dense) or self.dense)(inputs)
+        return (call_override_for(self.dense) or self.dense)(inputs)
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         return self.dense.compute_output_shape(input_shape)

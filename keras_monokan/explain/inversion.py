@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from keras_monokan import types
-from keras_monokan._utils.batches import LARGE, SMALL
-from keras_monokan._utils.notes import count_rows, warn_once
+from keras_monokan._backend.batches import LARGE, SMALL
 from keras_monokan._utils.progress import progress
+from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.explain.attribution import as_rows
 from keras_monokan.explain.bisection import invert
 from keras_monokan.explain.ids import WholeColumn

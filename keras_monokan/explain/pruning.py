@@ -9,8 +9,8 @@ import keras
 import numpy as np
 
 from keras_monokan import types
+from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.progress import progress
-from keras_monokan._utils.retracing import retrace_models_using
 from keras_monokan.explain.importance import Survey, survey, thinned
 from keras_monokan.explain.subject import Subject
 from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers

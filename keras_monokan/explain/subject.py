@@ -9,11 +9,11 @@ import pandas as pd
 from keras import ops
 
 from keras_monokan import types
-from keras_monokan._utils.batches import predict_in_batches
-from keras_monokan._utils.compiled import Compiled
-from keras_monokan._utils.notes import warn_once
-from keras_monokan._utils.retracing import nested_layers
+from keras_monokan._backend.batches import predict_in_batches
+from keras_monokan._backend.compiled import Compiled
+from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.ids import (
     IdColumn,
     WholeColumn,

@@ -8,8 +8,8 @@ import keras
 import numpy as np
 
 from keras_monokan import types
-from keras_monokan._utils.retracing import nested_layers
-from keras_monokan._utils.threads import TRACING
+from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.threads import TRACING
 from keras_monokan.explain.subject import Subject
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.calls import has_graph

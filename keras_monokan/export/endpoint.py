@@ -9,8 +9,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_monokan._utils.interception import StandIn, standing_in
-from keras_monokan._utils.retracing import nested_layers
+from keras_monokan._backend.call_override import StandIn, override_call
+from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.clamped_layers import ClippedWeightLayer, weight_in_use
 from keras_monokan.export.job import HALF_DTYPES, Job
 from keras_monokan.layers import MonoKANDense
@@ -32,7 +32,7 @@ def folded(model: keras.Model, wide: bool = False) -> AbstractContextManager[Non
             stand_ins[id(layer)] = layer.frozen(wide)
         elif isinstance(layer, ClippedWeightLayer):
             stand_ins[id(layer)] = partial(_clipped_weight, layer)
-    return standing_in(stand_ins)
+    return override_call(stand_ins)
 
 
 def _clipped_weight(layer: keras.Layer, stored: tf.Tensor) -> tf.Tensor:

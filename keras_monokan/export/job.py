@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 import keras_monokan
 from keras_monokan import types
+from keras_monokan._backend.inference import Inference
+from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.files import weights_sha256
-from keras_monokan._utils.inference import Inference
-from keras_monokan._utils.retracing import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan.export.names import distinct
 from keras_monokan.proof.calls import input_structure

@@ -8,7 +8,7 @@ from typing import Any
 import keras
 from keras import KerasTensor, tree
 
-from keras_monokan._utils.threads import TRACING, quietly
+from keras_monokan._backend.threads import TRACING, quietly
 from keras_monokan.proof.overrides import changed_method, library_class
 
 

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_monokan import types
-from keras_monokan._utils.threads import TRACING
+from keras_monokan._backend.threads import TRACING
 from keras_monokan.proof import probe
 from keras_monokan.proof.calls import describe
 from keras_monokan.proof.certificate import (

@@ -16,7 +16,7 @@ from typing import Any
 import keras
 from keras import KerasTensor, tree
 
-from keras_monokan._utils.retracing import nested_layers
+from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.proof import habits
 from keras_monokan.proof.builder import Builder, NoRuleError, Ref, join_masks, whole_dtype
 from keras_monokan.proof.calls import (

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import keras
 import numpy as np
 
-from keras_monokan._utils.inference import Inference
-from keras_monokan._utils.retracing import nested_layers
+from keras_monokan._backend.inference import Inference
+from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph, table_layer
 from keras_monokan.proof.ids import valid_ids

@@ -13,7 +13,7 @@ import keras
 import numpy as np
 from keras import KerasTensor, ops, tree
 
-from keras_monokan._utils.threads import quietly
+from keras_monokan._backend.threads import quietly
 from keras_monokan.proof.calls import Call
 from keras_monokan.types import Tensor
 

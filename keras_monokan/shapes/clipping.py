@@ -3,9 +3,9 @@
 import ml_dtypes
 import numpy as np
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.arguments import Bounds
 from keras_monokan.spline.grid import straight_through
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.types import Tensor
 
 CLIP_LEAK = 0.05

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import keras
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.spline import chunks, ramps, torch_paths
 from keras_monokan.spline.grid import MIN_WIDTH, Grid, straight_through
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.ramps import Geometry
 from keras_monokan.types import Tensor
 

@@ -3,11 +3,11 @@
 import keras
 import numpy as np
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.spline.evaluate import Basis, evaluate, make_basis
 from keras_monokan.spline.grid import Constant, Grid, Weights, make_grid, straight_through
 from keras_monokan.spline.groups import find_groups
 from keras_monokan.spline.kernel import SlopeStorage
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.spline.torch_paths import Memo
 from keras_monokan.types import Tensor

@@ -10,7 +10,7 @@ import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
-from keras_monokan.spline.light_ops import ops
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.types import Tensor
 
 MIN_WIDTH = 1e-30

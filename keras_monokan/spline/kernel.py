@@ -34,10 +34,10 @@ from typing import Any
 
 import numpy as np
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.arguments import is_limit
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import Constant, Curves, Grid, Weights, straight_through
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.types import Tensor
 
 LEVEL, BASE, GAIN = -3, -2, -1

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.spline.grid import Grid, straight_through
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.types import Tensor
 
 # On this grid the middle ramp rises by more at each step than its rounding can take back.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import MIN_WIDTH
 from keras_monokan.spline.kernel import GAIN
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.types import Tensor
 
 # A unit's edges of fixed sign together take the steps of this many edges.

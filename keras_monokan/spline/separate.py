@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.forward import SplineSum
 from keras_monokan.spline.grid import Curves, Grid, make_grid
 from keras_monokan.spline.kernel import SlopeStorage
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.spline.scaling import LayerWeights, Scaling
 from keras_monokan.types import Tensor

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.declaration import NO_SHARED_LIMITS
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline import pointwise
 from keras_monokan.spline.forward import projected_weights
 from keras_monokan.spline.grid import Constant, Curves, Grid, make_grid, straight_through
 from keras_monokan.spline.kernel import GAIN, SlopeStorage
-from keras_monokan.spline.light_ops import ops
 from keras_monokan.spline.scaling import LayerWeights, Scaling
 from keras_monokan.spline.separate import BaseTerm
 from keras_monokan.spline.torch_paths import Memo

@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from keras_monokan import types
 from keras_monokan._utils.files import writable_file
-from keras_monokan._utils.notes import count_rows, warn_once
 from keras_monokan._utils.progress import progress
+from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.proof.certificate import Certificate, with_subject
 from keras_monokan.proof.certify import prove
 from keras_monokan.shapes.arguments import Features, Shapes, check_attainable

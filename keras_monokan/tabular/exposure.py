@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from keras_monokan._utils.notes import count_rows
+from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.tabular.columns import Column
 from keras_monokan.tabular.columns.options import exposure_position
 from keras_monokan.tabular.losses import LogLink, Loss

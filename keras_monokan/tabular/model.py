@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 import keras
 import numpy as np
 
-from keras_monokan._utils.batches import predict_in_batches
-from keras_monokan._utils.compiled import Compiled, in_turn
-from keras_monokan._utils.notes import count_rows, warn_once
+from keras_monokan._backend.batches import predict_in_batches
+from keras_monokan._backend.compiled import Compiled, in_turn
+from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.interfaces import ClaimHolder
 from keras_monokan.shapes.arguments import OPEN

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from keras_monokan import types
 from keras_monokan._utils.data_sets import DataSet
-from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.optional import require
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.adaptation import adapt
 from keras_monokan.clamp.apply import apply_claim
 from keras_monokan.layers import MonoKANDense

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan import types
+from keras_monokan._backend.threads import TRACING
 from keras_monokan._utils.data_sets import Rows
-from keras_monokan._utils.threads import TRACING
 from keras_monokan.proof.certificate import Certificate
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.spline.edges import to_numpy

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 import keras_monokan
 from keras_monokan import types
 from keras_monokan._utils.files import replacing, weights_sha256, writable_file
-from keras_monokan._utils.notes import warn_once
 from keras_monokan._utils.optional import require
 from keras_monokan._utils.progress import progress
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.attribution import importances
 from keras_monokan.explain.effects import Effect, Effects, values_of
 from keras_monokan.explain.plots import drawing, sheet

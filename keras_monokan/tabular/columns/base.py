@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_monokan._utils.notes import count_rows
+from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.tabular import reading
 from keras_monokan.tabular.periods import Period
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from keras_monokan._utils.notes import count_rows
+from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.tabular import reading
 from keras_monokan.tabular.columns.base import KINDS, LARGEST, Column, Kind, Part, kind_of
 from keras_monokan.tabular.reading import labels as spelling

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from keras_monokan._utils.notes import count_rows
+from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.tabular.columns.kinds import Column
 from keras_monokan.tabular.reading import cells
 from keras_monokan.tabular.reading.numbers import shows_decimal_comma

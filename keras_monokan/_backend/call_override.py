@@ -21,7 +21,7 @@ _ACTIVE = _StandIns()
 
 
 @contextmanager
-def standing_in(stand_ins: Mapping[int, StandIn]) -> Iterator[None]:
+def override_call(stand_ins: Mapping[int, StandIn]) -> Iterator[None]:
     """Within the block, a `MonoKANDense` whose `id` is a key gives that function's result.
 
     A clamped Keras layer passes its stored weight to the function, and computes with the result.
@@ -34,5 +34,5 @@ def standing_in(stand_ins: Mapping[int, StandIn]) -> Iterator[None]:
         _ACTIVE.by_layer = before
 
 
-def stand_in_for(layer: object) -> StandIn | None:
+def call_override_for(layer: object) -> StandIn | None:
     return _ACTIVE.by_layer.get(id(layer)) if _ACTIVE.by_layer else None

@@ -10,9 +10,9 @@ import keras
 import numpy as np
 from keras import ops, tree
 
-from keras_monokan._utils.inference import without_gradients
-from keras_monokan._utils.retracing import Traced, nested_layers
-from keras_monokan._utils.threads import TRACING
+from keras_monokan._backend.inference import without_gradients
+from keras_monokan._backend.retracing import Traced, nested_layers
+from keras_monokan._backend.threads import TRACING
 from keras_monokan.types import Tensor
 
 Function = Callable[..., Tensor]
@@ -53,7 +53,7 @@ class Compiled(Traced):
         if backend == "jax":
             return _with_weights_as_arguments(self.function, self.layers, batch, _jax_program)
         if backend == "tensorflow" and self.fused:
-            from keras_monokan._utils.xla_programs import shared_program
+            from keras_monokan._backend.xla_programs import shared_program
 
             return _with_weights_as_arguments(self.function, self.layers, batch, shared_program)
         if backend == "tensorflow":

@@ -6,7 +6,7 @@ from weakref import WeakSet
 
 import keras
 
-from keras_monokan._utils.threads import TRACING
+from keras_monokan._backend.threads import TRACING
 
 
 class Traced:

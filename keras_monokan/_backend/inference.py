@@ -12,7 +12,7 @@ import keras
 import numpy as np
 from keras import ops, tree
 
-from keras_monokan._utils.threads import TRACING, quietly
+from keras_monokan._backend.threads import TRACING, quietly
 from keras_monokan.types import Rows
 
 # Compiling is most of the wait for a function that runs a few times, so it is kept short.

@@ -1,0 +1,1 @@
+"""Runs, compiles and differentiates Keras models on the backend in use. Nothing here is public."""
