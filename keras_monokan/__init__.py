@@ -18,7 +18,7 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certificate import Certificate
 from keras_monokan.proof.certify import certify
 from keras_monokan.regularizers import CurvePenalty
-from keras_monokan.tabular.proof_rules import register_table_rules
+from keras_monokan.tabular.model.proof_rules import register_table_rules
 
 if TYPE_CHECKING:
     from keras_monokan.tabular.classifier import MonoKANClassifier

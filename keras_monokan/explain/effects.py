@@ -10,8 +10,8 @@ from keras_monokan._utils.progress import progress
 from keras_monokan.explain.importance import thinned
 from keras_monokan.explain.subject import Subject
 from keras_monokan.shapes.arguments import OPEN
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.columns.options import ordinary_values
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.column_options import ordinary_values
 
 MAX_VALUES, GRID = 100, 41  # a column with more values than this gets a grid
 MAX_DATES = 5000  # a grid would alias a calendar, so such a date is listed at its own values

@@ -17,7 +17,7 @@ from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.proof.graph import Graph
 from keras_monokan.proof.ids import valid_ids
 from keras_monokan.proof.steps import EdgeSum, Gather, Opaque, Source
-from keras_monokan.tabular.columns import Column
+from keras_monokan.tabular.features import Column
 from keras_monokan.types import Tensor
 
 LARGEST_EXACT = 2**53 - 1  # in float64

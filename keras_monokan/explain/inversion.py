@@ -24,7 +24,7 @@ from keras_monokan.proof.steps import Pointwise
 from keras_monokan.proof.verdict import find_failures
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.claim import Claim
-from keras_monokan.tabular.columns import Column
+from keras_monokan.tabular.features import Column
 
 LARGEST_WHOLE = 2**24  # float32 holds every whole number up to here
 MAX_DAYS = 106_750  # from 1970, or from no time: what pandas holds in nanoseconds

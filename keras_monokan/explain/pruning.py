@@ -20,7 +20,7 @@ from keras_monokan.proof.verdict import output_facts
 from keras_monokan.shapes.arguments import CONVEXITY, MONOTONICITY, SLOPE_RANGE, Features
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.edges import to_numpy
-from keras_monokan.tabular.model import TableModel
+from keras_monokan.tabular.model.table_model import TableModel
 
 MAX_CHECKED_ROWS = 16_384
 

@@ -14,8 +14,8 @@ from keras_monokan.explain.gradients import Splitter
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.ranges import is_straight
-from keras_monokan.tabular.layers import Link
-from keras_monokan.tabular.model import TableModel
+from keras_monokan.tabular.model.layers import Link
+from keras_monokan.tabular.model.table_model import TableModel
 
 STRETCHES = 6
 CACHED_VALUES = 2**18  # of edges, at one point of the path

@@ -25,9 +25,9 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph, keras_model, trace
 from keras_monokan.proof.rows import made_up_rows
 from keras_monokan.proof.steps import Gather, Opaque, Scale, Source
-from keras_monokan.tabular.columns import Column, Part
-from keras_monokan.tabular.columns.options import ordinary_values
-from keras_monokan.tabular.model import TableHolder, TableModel
+from keras_monokan.tabular.features import Column, Part
+from keras_monokan.tabular.features.column_options import ordinary_values
+from keras_monokan.tabular.model.table_model import TableHolder, TableModel
 from keras_monokan.types import Tensor
 
 _NO_ORIGIN = np.array([0.0, 0.0, 0.0, -1.0])

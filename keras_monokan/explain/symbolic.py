@@ -30,8 +30,8 @@ from keras_monokan.shapes import activations
 from keras_monokan.shapes.activations import Activation
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.ranges import is_straight
-from keras_monokan.tabular.model import TableModel
-from keras_monokan.tabular.periods import CYCLES, HOUR_SLACK, Period
+from keras_monokan.tabular.features.calendar_index import CYCLES, HOUR_SLACK, Period
+from keras_monokan.tabular.model.table_model import TableModel
 
 if TYPE_CHECKING:
     from sympy import Expr

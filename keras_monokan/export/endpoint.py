@@ -17,9 +17,9 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.calls import input_structure
 from keras_monokan.shapes.arguments import Bounds
 from keras_monokan.shapes.clipping import round_inwards
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.layers import Link
-from keras_monokan.tabular.model import TableModel
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.model.layers import Link
+from keras_monokan.tabular.model.table_model import TableModel
 
 Endpoint = Callable[..., dict[str, tf.Tensor]]
 

@@ -26,8 +26,8 @@ from keras_monokan.proof.propagate import propagate
 from keras_monokan.proof.rows import made_up_rows
 from keras_monokan.shapes.arguments import Bounds, is_automatic
 from keras_monokan.shapes.claim import Claim
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.model import TableHolder, TableModel
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.model.table_model import TableHolder, TableModel
 
 MAX_SAMPLE_ROWS = 256
 HALF_DTYPES = ("float16", "bfloat16")

@@ -20,13 +20,15 @@ from keras_monokan.proof.certificate import Certificate, with_subject
 from keras_monokan.proof.certify import prove
 from keras_monokan.shapes.arguments import Features, Shapes, check_attainable
 from keras_monokan.shapes.claim import Claim
-from keras_monokan.tabular import archive, columns, limits
-from keras_monokan.tabular.columns import options
-from keras_monokan.tabular.columns.table import as_table, find_column, read_matrix
-from keras_monokan.tabular.fitting import fit_model
+from keras_monokan.tabular import archive
+from keras_monokan.tabular import features as columns
+from keras_monokan.tabular.features import column_options as options
+from keras_monokan.tabular.features import size_limits as limits
+from keras_monokan.tabular.features.preprocessor import as_table, find_column, read_matrix
 from keras_monokan.tabular.losses import Loss
-from keras_monokan.tabular.model import TableHolder, TableModel
-from keras_monokan.tabular.sample import Sample, as_counts, check_length, read_weights
+from keras_monokan.tabular.model.table_model import TableHolder, TableModel
+from keras_monokan.tabular.training.fit import fit_model
+from keras_monokan.tabular.training.sample import Sample, as_counts, check_length, read_weights
 
 SHAPE_ARGUMENTS = ("monotonicity", "convexity", "slope_range", "output_range")
 

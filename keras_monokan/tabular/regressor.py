@@ -12,9 +12,9 @@ from sklearn.utils.validation import column_or_1d
 
 from keras_monokan import types
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.tabular import reading
-from keras_monokan.tabular.columns.kinds import LARGEST
+from keras_monokan.tabular import parsing as reading
 from keras_monokan.tabular.estimator import TableEstimator, Target
+from keras_monokan.tabular.features.kinds import LARGEST
 from keras_monokan.tabular.losses import regression_loss
 
 

@@ -18,8 +18,8 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.regularizers import CurvePenalty
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.shapes.declaration import NO_SHARED_LIMITS
-from keras_monokan.tabular.layers import ColumnNames
-from keras_monokan.tabular.model import TableModel
+from keras_monokan.tabular.model.layers import ColumnNames
+from keras_monokan.tabular.model.table_model import TableModel
 from keras_monokan.tuning.raw_tables import TunedModel, fit_to_table, keep_table_in_build_config
 from keras_monokan.tuning.trial_data import prepare
 

@@ -15,11 +15,11 @@ from keras_monokan._utils.data_sets import Rows
 from keras_monokan.proof.certificate import Certificate
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.spline.edges import to_numpy
-from keras_monokan.tabular.columns import Column, decode, encode, learn_columns, plain_name
-from keras_monokan.tabular.effects import with_effects
-from keras_monokan.tabular.layers import ColumnEncoder, ColumnNames, Link
+from keras_monokan.tabular.features import Column, decode, encode, learn_columns, plain_name
 from keras_monokan.tabular.losses import SquaredError
-from keras_monokan.tabular.model import TableHolder, TableModel
+from keras_monokan.tabular.model.layers import ColumnEncoder, ColumnNames, Link
+from keras_monokan.tabular.model.table_model import TableHolder, TableModel
+from keras_monokan.tabular.training.target_encoding import with_effects
 
 
 def as_frame(x: object) -> pd.DataFrame | None:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from keras_monokan._utils import data_sets
 from keras_monokan._utils.data_sets import DataSet, Rows
 from keras_monokan._utils.sampling import sample_rows, to_array
-from keras_monokan.tabular.columns import Column, encode, plain_name
+from keras_monokan.tabular.features import Column, encode, plain_name
 from keras_monokan.tuning import raw_tables
 
 HELD_SHARE = 0.2

@@ -5,8 +5,8 @@ import numpy as np
 from keras import layers, ops
 
 from keras_monokan import MonoKANDense
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.layers import ColumnEncoder, ColumnNames, Exposure, Link
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.model.layers import ColumnEncoder, ColumnNames, Exposure, Link
 
 WIDTH = 3
 SIGNS = [1.5, -2.0, 0.0]

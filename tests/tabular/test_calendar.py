@@ -10,11 +10,11 @@ from matplotlib import pyplot
 
 from keras_monokan import MonoKANRegressor
 from keras_monokan.explain import attribute, effect_table, formula, plot_effect, plot_effects
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.credibility import Residuals
-from keras_monokan.tabular.encoder import ColumnEncoder
-from keras_monokan.tabular.periods import Clock
-from keras_monokan.tabular.seasons import with_calendar
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.calendar_index import CalendarIndex
+from keras_monokan.tabular.features.encoder import ColumnEncoder
+from keras_monokan.tabular.training.calendar_effects import with_calendar
+from keras_monokan.tabular.training.shrinkage import Residuals
 from tests.helpers import array, assert_close, normal, sales
 
 QUICK = {"hidden_units": (), "n_members": 2, "max_epochs": 30, "random_state": 0}
@@ -41,9 +41,9 @@ def test_clocks_agree_with_pandas(date, hour, distance):
     days = (moment - EPOCH) / DAY
     origin = 0.0 if distance is None else days + distance
     x = np.float32(days - origin)
-    assert Clock.of("hour", 0, origin).entry(np, x) == hour
-    assert Clock.of("weekday", 4, origin).entry(np, x) == moment.day_of_week
-    alike = EPOCH + int(Clock.of("season", 0, origin).entry(np, x)) * DAY
+    assert CalendarIndex.of("hour", 0, origin).entry(np, x) == hour
+    assert CalendarIndex.of("weekday", 4, origin).entry(np, x) == moment.day_of_week
+    alike = EPOCH + int(CalendarIndex.of("season", 0, origin).entry(np, x)) * DAY
     assert (alike.month, alike.day) == (moment.month, moment.day)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor, MonoKANWarning
-from keras_monokan.tabular import columns
+from keras_monokan.tabular import features as columns
 from tests.helpers import loans
 
 pytestmark = pytest.mark.only_on("torch")  # all of this happens before Keras

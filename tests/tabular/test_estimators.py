@@ -184,7 +184,7 @@ def test_in_a_pipeline_and_a_grid_search():
 
 @pytest.mark.only_on("torch")
 def test_two_hidden_layers_merge_into_the_members_average(monkeypatch):
-    from keras_monokan.tabular.ensemble import Ensemble
+    from keras_monokan.tabular.training.ensemble import Ensemble
 
     average, kept = Ensemble.average, []
     monkeypatch.setattr(Ensemble, "average", lambda self: kept.append(self) or average(self))

@@ -10,7 +10,8 @@ from sklearn import metrics
 
 from keras_monokan import MonoKANRegressor
 from keras_monokan.tabular import losses
-from keras_monokan.tabular.columns import base, kinds
+from keras_monokan.tabular.features import column as base
+from keras_monokan.tabular.features import kinds
 from tests.helpers import ROOT, array, normal
 
 Y, SCORES = np.random.default_rng(0).poisson(2.0, 50), normal(50, 3) / 2

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor
-from keras_monokan.tabular import members
-from keras_monokan.tabular.ensemble import Ensemble
+from keras_monokan.tabular.training import compiled_step as members
+from keras_monokan.tabular.training.ensemble import Ensemble
 from tests.helpers import array, assert_close, loans, normal
 
 QUICK = {"hidden_units": 2, "n_members": 2, "num_knots": 3, "max_epochs": 20, "random_state": 0}

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor
-from keras_monokan.tabular import fitting
-from keras_monokan.tabular.linear import Lines
-from keras_monokan.tabular.recipe import choose_recipes
+from keras_monokan.tabular.training import fit as fitting
+from keras_monokan.tabular.training.hyperparameters import choose_recipes
+from keras_monokan.tabular.training.linear_model import Lines
 from tests.helpers import assert_close, loans, normal
 
 pytestmark = pytest.mark.only_on("torch")  # which has nothing to compile in these small fits

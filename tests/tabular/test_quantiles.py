@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keras_monokan import MonoKANRegressor
-from keras_monokan.tabular.layers import Link
+from keras_monokan.tabular.model.layers import Link
 from tests.helpers import array, assert_close, normal, scramble, widening
 
 on_one = pytest.mark.only_on("jax")

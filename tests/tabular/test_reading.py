@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_monokan.tabular.columns import Column, encode, learn_columns
-from keras_monokan.tabular.columns.table import find_column
+from keras_monokan.tabular.features import Column, encode, learn_columns
+from keras_monokan.tabular.features.preprocessor import find_column
 
 pytestmark = pytest.mark.only_on("torch")  # all of this happens before Keras
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor, MonoKANWarning
 from keras_monokan.tabular import losses
-from keras_monokan.tabular.sample import Rows, Sample
+from keras_monokan.tabular.training.sample import Rows, Sample
 from tests.helpers import loans, normal
 
 pytestmark = pytest.mark.only_on("jax")
@@ -170,6 +170,6 @@ def test_a_table_past_the_limits_is_refused(monkeypatch):
     column = pd.Categorical(np.arange(200) % 100)
     with pytest.raises(ValueError, match="5,100 inputs"):
         MonoKANRegressor().fit(pd.DataFrame(dict.fromkeys(range(51), column)), np.arange(200))
-    monkeypatch.setattr("keras_monokan.tabular.limits.MAX_LEVELS", 99)
+    monkeypatch.setattr("keras_monokan.tabular.features.size_limits.MAX_LEVELS", 99)
     with pytest.raises(ValueError, match="Column 'town' has the most, 100"):
         MonoKANRegressor().fit(pd.DataFrame({"town": column}), np.arange(200))

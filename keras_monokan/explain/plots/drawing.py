@@ -11,7 +11,7 @@ import numpy as np
 from keras_monokan._utils.optional import require
 from keras_monokan.clamped_layers import weight_clamp
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.tabular.columns import Column
+from keras_monokan.tabular.features import Column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

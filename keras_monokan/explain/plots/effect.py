@@ -10,8 +10,8 @@ from keras_monokan.explain.ids import WholeColumn
 from keras_monokan.explain.importance import thinned
 from keras_monokan.explain.plots import drawing
 from keras_monokan.explain.subject import Subject
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.columns.options import ordinary_values
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.column_options import ordinary_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,8 +15,8 @@ from keras_monokan.explain.plots import drawing
 from keras_monokan.explain.subject import LayerInput, Subject
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.steps import EdgeSum, Leaky, Pointwise, Scale
-from keras_monokan.tabular.columns.options import ordinary_values
-from keras_monokan.tabular.model import TableModel
+from keras_monokan.tabular.features.column_options import ordinary_values
+from keras_monokan.tabular.model.table_model import TableModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

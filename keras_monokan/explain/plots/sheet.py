@@ -11,7 +11,7 @@ from keras_monokan.explain.effects import Effect, Effects, values_of
 from keras_monokan.explain.plots import drawing
 from keras_monokan.explain.plots.effect import label_column
 from keras_monokan.explain.subject import Subject
-from keras_monokan.tabular.columns.options import ordinary_values
+from keras_monokan.tabular.features.column_options import ordinary_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -24,8 +24,8 @@ from keras_monokan.explain.plots import drawing, sheet
 from keras_monokan.explain.plots.bars import draw_importance
 from keras_monokan.explain.reporting.readings import reading
 from keras_monokan.explain.subject import Subject
-from keras_monokan.tabular.model import TableModel
-from keras_monokan.tabular.sample import read_weights
+from keras_monokan.tabular.model.table_model import TableModel
+from keras_monokan.tabular.training.sample import read_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn import metrics
 
-from keras_monokan.tabular.model import TableModel
+from keras_monokan.tabular.model.table_model import TableModel
 
 GROUPS = 10
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from keras_monokan.explain.effects import values_of
 from keras_monokan.explain.plots.sheet import as_text
-from keras_monokan.tabular.columns import Column
+from keras_monokan.tabular.features import Column
 
 KINDS = {"category": "category", "ordered": "ordered category", "yes_no": "yes or no"}
 MAX_LISTED = 12

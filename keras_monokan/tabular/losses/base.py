@@ -10,7 +10,7 @@ import numpy as np
 from keras_monokan._utils.optional import require
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN, Bounds, Shapes
-from keras_monokan.tabular.layers import Link
+from keras_monokan.tabular.model.layers import Link
 from keras_monokan.types import Tensor
 
 REGRESSION_LOSSES: dict[str, type["Loss"]] = {}

@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.tabular.layers import Link
 from keras_monokan.tabular.losses import base
 from keras_monokan.tabular.losses.base import EVENT_ROWS, Loss
+from keras_monokan.tabular.model.layers import Link
 from keras_monokan.types import Tensor
 
 WILD = 1e5  # robust spreads. Float32 would lose a score beside a larger target.

@@ -25,7 +25,7 @@ from keras_monokan.spline.evaluate import Basis, evaluate, make_basis
 from keras_monokan.spline.grid import Grid, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_rows, with_mid_rows
 from keras_monokan.tabular.losses import Loss
-from keras_monokan.tabular.network import DEGREE
+from keras_monokan.tabular.training.network import DEGREE
 from keras_monokan.types import Tensor
 
 MAX_DESIGNS = 8  # that stay compiled

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan._utils.user_warnings import count_rows
-from keras_monokan.tabular import reading
-from keras_monokan.tabular.periods import Period
+from keras_monokan.tabular import parsing as reading
+from keras_monokan.tabular.features.calendar_index import Period
 
 # A column this many spreads from zero would lose more than 3 of float32's 7 digits.
 FAR_FROM_ZERO = 1000.0

@@ -1,9 +1,9 @@
 """Reads one pandas column, of whatever dtype, as numbers, as dates or as category labels."""
 
-from keras_monokan.tabular.reading.cells import holds, is_categorical, is_ordered, require_scalars
-from keras_monokan.tabular.reading.dates import holds_dates, read_dates, to_days
-from keras_monokan.tabular.reading.labels import declared_order, label, to_labels
-from keras_monokan.tabular.reading.numbers import (
+from keras_monokan.tabular.parsing.cells import holds, is_categorical, is_ordered, require_scalars
+from keras_monokan.tabular.parsing.dates import holds_dates, read_dates, to_days
+from keras_monokan.tabular.parsing.labels import declared_order, label, to_labels
+from keras_monokan.tabular.parsing.numbers import (
     Notation,
     holds_codes,
     holds_numbers,

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.credibility import FOLDS, Residuals
-from keras_monokan.tabular.encoder import ColumnEncoder
-from keras_monokan.tabular.periods import LEAP_CYCLE, Clock, Period
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.calendar_index import LEAP_CYCLE, CalendarIndex, Period
+from keras_monokan.tabular.features.encoder import ColumnEncoder
+from keras_monokan.tabular.training.shrinkage import FOLDS, Residuals
 
 EVIDENCE = 3.0  # standard errors
 MIN_ROWS, MAX_DAYS = 100, 20_000  # no table of single days is longer
@@ -58,12 +58,14 @@ def with_calendar(
     if len(rows) < MIN_ROWS:
         return column, np.empty((len(codes), 0), "float32")
     x, (pull, mass) = codes[rows], residuals.take(rows)
-    days = Clock.of("day", 0, column.origin).entry(np, x).astype(int)
+    days = CalendarIndex.of("day", 0, column.origin).entry(np, x).astype(int)
     # What is left to explain, as seen without each fold, and last with all rows.
     left, fold = [pull] * (FOLDS + 1), rows % FOLDS
     periods, parts = [], []
     for grouping in _groupings(int(days.min()), int(days.max())):
-        entry = Clock.of(grouping.name, grouping.first, column.origin).entry(np, x).astype(int)
+        entry = (
+            CalendarIndex.of(grouping.name, grouping.first, column.origin).entry(np, x).astype(int)
+        )
         groups, count = grouping.groups[entry], grouping.groups.max() + 1
         units = days if grouping.by_days else rows
         prior = _prior_if_real(Residuals(left[-1], mass), units, groups, count)

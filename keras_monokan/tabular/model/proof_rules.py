@@ -13,8 +13,8 @@ from keras_monokan.proof.rules import pointwise, register_rule
 from keras_monokan.proof.steps import Gather, Merge, Opaque, Pointwise, Product, Source
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN
-from keras_monokan.tabular.columns import Column, Part
-from keras_monokan.tabular.layers import ColumnEncoder, ColumnNames, Exposure, Link
+from keras_monokan.tabular.features import Column, Part
+from keras_monokan.tabular.model.layers import ColumnEncoder, ColumnNames, Exposure, Link
 
 
 def register_table_rules() -> None:

@@ -15,10 +15,10 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.interfaces import ClaimHolder
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.edges import to_numpy
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.columns.options import exposure_position
-from keras_monokan.tabular.columns.table import read_matrix
-from keras_monokan.tabular.layers import ColumnEncoder, Exposure, Link
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.column_options import exposure_position
+from keras_monokan.tabular.features.preprocessor import read_matrix
+from keras_monokan.tabular.model.layers import ColumnEncoder, Exposure, Link
 from keras_monokan.types import Table, Tensor
 
 # A value gets a warning if it lies this many training ranges outside its own, and moves a score

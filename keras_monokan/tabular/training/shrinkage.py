@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_monokan.tabular.encoder import ColumnEncoder
-from keras_monokan.tabular.linear import derivatives, fit_lines
+from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.tabular.losses import Loss
-from keras_monokan.tabular.sample import Rows
+from keras_monokan.tabular.training.linear_model import derivatives, fit_lines
+from keras_monokan.tabular.training.sample import Rows
 
 FOLDS = 10  # a row trains on effects from the other folds
 LEAST_VARIANCE = 1e-4  # of the effects, against that of one row's estimate

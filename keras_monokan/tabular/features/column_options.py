@@ -8,7 +8,7 @@ import pandas as pd
 
 from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.shapes.arguments import OPEN, Features, Shapes
-from keras_monokan.tabular.columns.kinds import Column
+from keras_monokan.tabular.features.kinds import Column
 from keras_monokan.types import Extrapolation, SpecialValues
 
 

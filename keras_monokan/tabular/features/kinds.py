@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan._utils.user_warnings import count_rows
-from keras_monokan.tabular import reading
-from keras_monokan.tabular.columns.base import KINDS, LARGEST, Column, Kind, Part, kind_of
-from keras_monokan.tabular.reading import labels as spelling
-from keras_monokan.tabular.reading.cells import BLANKS, fold, is_placeholder
+from keras_monokan.tabular import parsing as reading
+from keras_monokan.tabular.features.column import KINDS, LARGEST, Column, Kind, Part, kind_of
+from keras_monokan.tabular.parsing import labels as spelling
+from keras_monokan.tabular.parsing.cells import BLANKS, fold, is_placeholder
 
 __all__ = ["KINDS", "LARGEST", "Column", "Kind", "Part", "kind_of"]
 

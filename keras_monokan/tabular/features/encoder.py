@@ -11,8 +11,8 @@ from keras import ops
 from keras_monokan.proof.interfaces import NamedInputs
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.grid import Constant
-from keras_monokan.tabular.columns import Column, Part
-from keras_monokan.tabular.periods import Clock
+from keras_monokan.tabular.features import Column, Part
+from keras_monokan.tabular.features.calendar_index import CalendarIndex
 from keras_monokan.types import Tensor
 
 
@@ -46,7 +46,9 @@ class _Lookup:
     start: Constant
     size: Constant
     first: Constant  # the first code that the table holds
-    clock: Clock | None  # if any table is a date's. For the others it leaves a code as it is.
+    clock: (
+        CalendarIndex | None
+    )  # if any table is a date's. For the others it leaves a code as it is.
 
 
 def _limits(columns: Sequence[Column], parts: list[Part]) -> _Limits | None:
@@ -74,7 +76,7 @@ def _special_codes(columns: Sequence[Column], parts: list[Part]) -> _SpecialCode
 def _lookup(columns: Sequence[Column], parts: list[Part]) -> _Lookup | None:
     values = [0.0]
     start, size, first = np.zeros((3, len(parts)))
-    clocks = np.zeros((len(parts), len(Clock.of("day", 0, 0.0))))
+    clocks = np.zeros((len(parts), len(CalendarIndex.of("day", 0, 0.0))))
     for index, part in enumerate(parts):
         column = columns[part.column]
         if part.role == "effect":
@@ -87,13 +89,13 @@ def _lookup(columns: Sequence[Column], parts: list[Part]) -> _Lookup | None:
         values += [*table, 0.0]
     if len(values) == 1:
         return None
-    clock = Clock(*map(Constant, clocks.T)) if any(c.calendar for c in columns) else None
+    clock = CalendarIndex(*map(Constant, clocks.T)) if any(c.calendar for c in columns) else None
     return _Lookup(Constant(values), Constant(start), Constant(size), Constant(first), clock)
 
 
-def _clock(column: Column, part: Part) -> Clock:
+def _clock(column: Column, part: Part) -> CalendarIndex:
     period = column.calendar[part.level]
-    return Clock.of(period["name"], period["first"], column.origin)
+    return CalendarIndex.of(period["name"], period["first"], column.origin)
 
 
 def _equal(x: Tensor, codes: Tensor) -> Tensor:
@@ -159,7 +161,7 @@ class ColumnEncoder(keras.layers.Layer, NamedInputs):
         if self._lookup is not None:
             start, size = self._lookup.start.like(x), self._lookup.size.like(x)
             if self._lookup.clock is not None:
-                x = Clock(*(part.like(x) for part in self._lookup.clock)).entry(ops, x)
+                x = CalendarIndex(*(part.like(x) for part in self._lookup.clock)).entry(ops, x)
             # A table has a zero at each end, for the codes that it does not hold.
             row = ops.minimum(ops.maximum(x - self._lookup.first.like(x) + 1, 0.0), size)
             index = ops.cast(start + ops.floor(row), "int32")

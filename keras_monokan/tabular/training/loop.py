@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from keras import ops, tree
 
-from keras_monokan.tabular.ensemble import Ensemble
-from keras_monokan.tabular.members import Batches, State
-from keras_monokan.tabular.sample import Rows
+from keras_monokan.tabular.training.compiled_step import Batches, State
+from keras_monokan.tabular.training.ensemble import Ensemble
+from keras_monokan.tabular.training.sample import Rows
 
 AVERAGING = 0.7  # how much of the average of the weights each round keeps
 PATIENT_ROUNDS, PATIENT_STEPS = 4, 160  # a stall is at least this long

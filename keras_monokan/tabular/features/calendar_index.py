@@ -30,7 +30,7 @@ class Period(TypedDict):
     values: list[float]
 
 
-class Clock(NamedTuple):
+class CalendarIndex(NamedTuple):
     """How a column's float leads to an entry of a table."""
 
     shift: Tensor
@@ -40,7 +40,7 @@ class Clock(NamedTuple):
     rate: Tensor  # cycles per entry
 
     @classmethod
-    def of(cls, name: str, first: int, origin: float) -> "Clock":
+    def of(cls, name: str, first: int, origin: float) -> "CalendarIndex":
         whole, cycle = math.floor(origin), CYCLES.get(name, 0)
         shift = origin - whole + DAY_SLACK if origin else 0.0
         start = 0 if name == "hour" else first - whole

@@ -11,7 +11,7 @@ from typing import NamedTuple, SupportsFloat
 import numpy as np
 import pandas as pd
 
-from keras_monokan.tabular.reading import cells
+from keras_monokan.tabular.parsing import cells
 
 _SIGNS = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "INR": "₹"}
 _CODES = "USD EUR GBP JPY INR CHF CAD AUD NZD CNY HKD SGD SEK NOK DKK PLN CZK HUF BRL MXN ZAR KRW"

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from keras_monokan.tabular.reading import cells
+from keras_monokan.tabular.parsing import cells
 
 _DAY = pd.Timedelta(days=1)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"

@@ -7,19 +7,23 @@ import numpy as np
 
 from keras_monokan.shapes.arguments import Shapes
 from keras_monokan.shapes.claim import Claim
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.credibility import Residuals
-from keras_monokan.tabular.effects import HeldOut, with_effects
-from keras_monokan.tabular.encoder import ColumnEncoder
-from keras_monokan.tabular.ensemble import Ensemble
-from keras_monokan.tabular.exposure import as_rates
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.tabular.losses import Loss
-from keras_monokan.tabular.mixing import Mix, choose_mix
-from keras_monokan.tabular.model import TableModel
-from keras_monokan.tabular.recipe import choose_recipes
-from keras_monokan.tabular.sample import Sample
-from keras_monokan.tabular.seasons import HeldOutEncoder, free_dates, with_calendar
-from keras_monokan.tabular.training import Forecast, train
+from keras_monokan.tabular.model.table_model import TableModel
+from keras_monokan.tabular.training.blending import Mix, choose_mix
+from keras_monokan.tabular.training.calendar_effects import (
+    HeldOutEncoder,
+    free_dates,
+    with_calendar,
+)
+from keras_monokan.tabular.training.ensemble import Ensemble
+from keras_monokan.tabular.training.hyperparameters import choose_recipes
+from keras_monokan.tabular.training.loop import Forecast, train
+from keras_monokan.tabular.training.rates import as_rates
+from keras_monokan.tabular.training.sample import Sample
+from keras_monokan.tabular.training.shrinkage import Residuals
+from keras_monokan.tabular.training.target_encoding import HeldOut, with_effects
 
 WATCHED_ROWS = 32_768  # or as many as a round trains on
 

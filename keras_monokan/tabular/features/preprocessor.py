@@ -10,9 +10,9 @@ import pandas as pd
 
 from keras_monokan._utils.optional import require
 from keras_monokan.shapes.arguments import hint
-from keras_monokan.tabular.columns.kinds import LARGEST, Column, kind_of
-from keras_monokan.tabular.columns.layout import layout_notes, thousands_notes
-from keras_monokan.tabular.reading.cells import fold, tidy
+from keras_monokan.tabular.features.kinds import LARGEST, Column, kind_of
+from keras_monokan.tabular.features.table_checks import layout_notes, thousands_notes
+from keras_monokan.tabular.parsing.cells import fold, tidy
 from keras_monokan.types import Table
 
 

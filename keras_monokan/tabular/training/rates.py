@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from keras_monokan._utils.user_warnings import count_rows
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.columns.options import exposure_position
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.column_options import exposure_position
 from keras_monokan.tabular.losses import LogLink, Loss
-from keras_monokan.tabular.sample import Sample
+from keras_monokan.tabular.training.sample import Sample
 
 
 def as_rates(sample: Sample, columns: Sequence[Column], loss: Loss) -> tuple[Sample, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from keras_monokan.tabular.columns import Column
+from keras_monokan.tabular.features import Column
 
 MAX_COLUMNS = 2_000
 MAX_PARTS = 5_000  # each has a curve to every unit of the first layer

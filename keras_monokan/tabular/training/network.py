@@ -12,9 +12,9 @@ from keras_monokan.initializers import NearLinear
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.spline.grid import Curves
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.layers import Link
-from keras_monokan.tabular.model import TableModel
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.model.layers import Link
+from keras_monokan.tabular.model.table_model import TableModel
 
 DEGREE = 2  # with a third more knots it fits as well as a cubic, on far fewer columns
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan._utils.user_warnings import count_rows
-from keras_monokan.tabular.columns.kinds import Column
-from keras_monokan.tabular.reading import cells
-from keras_monokan.tabular.reading.numbers import shows_decimal_comma
+from keras_monokan.tabular.features.kinds import Column
+from keras_monokan.tabular.parsing import cells
+from keras_monokan.tabular.parsing.numbers import shows_decimal_comma
 
 _UNNAMED = re.compile(r"unnamed: \d+(\.\d+)?|")
 _COUNTER_NAME = re.compile(r"index|idx|id|level_0|#|row([ _]?(id|no|number))?|__index_level_0__")

@@ -15,7 +15,7 @@ from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN, parse_range, range_to_config
 from keras_monokan.shapes.clipping import round_inwards
 from keras_monokan.spline.grid import Constant
-from keras_monokan.tabular.encoder import ColumnEncoder
+from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.types import Range, Tensor
 
 __all__ = ["ColumnEncoder", "ColumnNames", "Exposure", "Link"]

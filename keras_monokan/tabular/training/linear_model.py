@@ -7,9 +7,9 @@ import numpy as np
 from keras_monokan._utils.optional import require
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.tabular.encoder import ColumnEncoder
+from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.tabular.losses import Loss
-from keras_monokan.tabular.sample import Rows
+from keras_monokan.tabular.training.sample import Rows
 
 MAX_ROWS, MAX_VALUES, MAX_ITERATIONS = 50_000, 20_000_000, 60
 RIDGE = 0.5  # on a slope per standard deviation: a standard normal prior

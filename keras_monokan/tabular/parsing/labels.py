@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from keras_monokan.tabular.reading import cells
-from keras_monokan.tabular.reading.cells import fold, tidy
+from keras_monokan.tabular.parsing import cells
+from keras_monokan.tabular.parsing.cells import fold, tidy
 
 T = TypeVar("T")
 

@@ -10,10 +10,10 @@ from itertools import product
 import numpy as np
 
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.tabular.ensemble import Ensemble
-from keras_monokan.tabular.linear import Lines, fit_lines
-from keras_monokan.tabular.network import Network
-from keras_monokan.tabular.sample import Rows
+from keras_monokan.tabular.training.ensemble import Ensemble
+from keras_monokan.tabular.training.linear_model import Lines, fit_lines
+from keras_monokan.tabular.training.network import Network
+from keras_monokan.tabular.training.sample import Rows
 
 # A network is judged on the rows that chose its best round, which flatters it by a few nats.
 DOUBT = 2.0

@@ -18,19 +18,25 @@ from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline import knots as placement
 from keras_monokan.spline.grid import Curves, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_rows
-from keras_monokan.tabular.columns.options import ordinary_values
-from keras_monokan.tabular.encoder import ColumnEncoder
+from keras_monokan.tabular.features.column_options import ordinary_values
+from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.tabular.losses import Loss
-from keras_monokan.tabular.members import (
+from keras_monokan.tabular.model.table_model import TableModel
+from keras_monokan.tabular.training.compiled_step import (
     Design,
     LayerDesign,
     Settings,
     members_for,
     unpack,
 )
-from keras_monokan.tabular.model import TableModel
-from keras_monokan.tabular.network import DEGREE, LayerState, Network, plain_layer, straight_curves
-from keras_monokan.tabular.recipe import Recipe
+from keras_monokan.tabular.training.hyperparameters import Recipe
+from keras_monokan.tabular.training.network import (
+    DEGREE,
+    LayerState,
+    Network,
+    plain_layer,
+    straight_curves,
+)
 
 TAIL_PULL = 0.5  # rare extreme values often matter most, so they get more than their share of knots
 HIDDEN_KNOTS, HIDDEN_RANGE, START_SCALE, RIDGE = 8, 2.0, 0.5, 1.0

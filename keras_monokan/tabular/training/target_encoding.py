@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_monokan.tabular.columns import Column
-from keras_monokan.tabular.credibility import FOLDS, Residuals
-from keras_monokan.tabular.encoder import ColumnEncoder
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.tabular.losses import Loss
+from keras_monokan.tabular.training.shrinkage import FOLDS, Residuals
 
 
 class HeldOut(NamedTuple):

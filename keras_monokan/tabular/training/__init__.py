@@ -1,0 +1,1 @@
+"""Fits networks and a linear model to encoded rows, and blends them."""
