@@ -12,8 +12,8 @@ from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.gradients import by_gradients
 from keras_monokan.explain.ids import IdColumn
 from keras_monokan.explain.importance import thinned
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.secants import by_secants
-from keras_monokan.explain.subject import Subject
 from keras_monokan.proof.propagate import propagate
 from keras_monokan.proof.verdict import output_facts
 
@@ -54,7 +54,7 @@ def attribute(
         >>> np.sign(attribute(model, [[1.0, 1.0]], [0.0, 0.0])).tolist()
         [[1.0, -1.0]]
     """
-    subject = Subject(model)
+    subject = ModelView(model)
     output = subject.choose_output(output)
     if isinstance(x, pd.Series) and subject.estimator is not None:
         x = as_rows(x, subject)
@@ -83,11 +83,11 @@ def feature_importance(
         x: Rows, as `predict` takes them.
         output: Which output. The default is the mean over all.
     """
-    subject = Subject(model)
+    subject = ModelView(model)
     return importances(subject, subject.matrix(x), output)
 
 
-def importances(subject: Subject, matrix: np.ndarray, output: int | None) -> pd.Series:
+def importances(subject: ModelView, matrix: np.ndarray, output: int | None) -> pd.Series:
     """`feature_importance` of rows that have been read."""
     if len(matrix) < 2:
         raise ValueError("Importance compares rows, but `x` has one. For that, use `attribute`.")
@@ -99,7 +99,7 @@ def importances(subject: Subject, matrix: np.ndarray, output: int | None) -> pd.
     return series.iloc[subject.factors].sort_values(ascending=False, kind="stable")
 
 
-def read_ends(subject: Subject, x: types.Rows, baseline: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_ends(subject: ModelView, x: types.Rows, baseline: Any) -> tuple[np.ndarray, np.ndarray]:
     """The matrices of the rows and of the baseline, under one warning."""
     if baseline is None and subject.table is None:
         raise ValueError(
@@ -116,7 +116,7 @@ def read_ends(subject: Subject, x: types.Rows, baseline: Any) -> tuple[np.ndarra
     return rows, start
 
 
-def as_rows(given: Any, subject: Subject) -> types.Rows:
+def as_rows(given: Any, subject: ModelView) -> types.Rows:
     """One row may come as a Series, a dict or a flat list."""
     single = len(subject.graph.sources) == 1
     of_scalars = isinstance(given, Mapping) and not any(map(np.ndim, given.values()))
@@ -131,7 +131,7 @@ def as_rows(given: Any, subject: Subject) -> types.Rows:
 class Reasons:
     """The contributions of the columns to one output. Each result is (rows, columns)."""
 
-    def __init__(self, subject: Subject, output: int) -> None:
+    def __init__(self, subject: ModelView, output: int) -> None:
         self.subject, self.output = subject, output
         graph, table = subject.graph, subject.table
         quick = table and subject.estimator is not None and by_secants(table, output)

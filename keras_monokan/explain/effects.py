@@ -8,7 +8,7 @@ import pandas as pd
 from keras_monokan import types
 from keras_monokan._utils.progress import progress
 from keras_monokan.explain.importance import thinned
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.column_options import ordinary_values
@@ -36,7 +36,7 @@ class Effects:
         base: The typical row's prediction for an exposure of 1, or its log-odds.
     """
 
-    def __init__(self, subject: Subject, matrix: np.ndarray, output: int | None) -> None:
+    def __init__(self, subject: ModelView, matrix: np.ndarray, output: int | None) -> None:
         self.subject, self.matrix, self.output = subject, matrix, subject.choose_output(output)
         table = subject.table
         activation = "linear" if table is None else table.link.activation
@@ -141,7 +141,7 @@ def effect_table(model: types.Model, x: types.Rows, *, output: int | None = None
         value. Its `attrs` hold the `base`, whether it is `exact`, and a `note` on how to read it.
         Its header names the scale.
     """
-    subject = Subject(model)
+    subject = ModelView(model)
     effects = Effects(subject, subject.matrix(x), output)
     records = [
         (subject.keys[own.position], value, effect, int(count))

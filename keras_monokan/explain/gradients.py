@@ -10,7 +10,7 @@ from keras_monokan._backend.batches import predict_in_batches
 from keras_monokan._backend.compiled import Compiled, in_turn
 from keras_monokan._backend.gradients import gradient_of_sum
 from keras_monokan.explain.ids import WholeColumn
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.types import Tensor
 
 FIRST_SEGMENTS, MAX_HALVINGS = 8, 16
@@ -20,7 +20,7 @@ TOLERANCE = 2e-5  # on one segment's error, against the row's summed contributio
 Splitter = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def by_gradients(subject: Subject, output: int) -> Splitter:
+def by_gradients(subject: ModelView, output: int) -> Splitter:
     """The inputs are the model's own, or for a table the encoder's parts."""
     layers, table = [subject.model], subject.table
     forward: Callable[[Tensor], Tensor] = subject.call

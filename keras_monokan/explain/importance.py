@@ -12,7 +12,7 @@ from keras_monokan._backend.call_override import call_override_for, override_cal
 from keras_monokan._backend.compiled import Compiled
 from keras_monokan._backend.gradients import gradient_of_sum
 from keras_monokan.clamped_layers import weight_in_use
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.surgery import swap_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.types import Tensor
@@ -49,7 +49,7 @@ def edge_curves(layer: keras.Layer) -> Callable[[int, np.ndarray], np.ndarray]:
     return lambda index, x: x[:, None] * kernel[index]
 
 
-def survey(subject: Subject, matrix: np.ndarray, layers: Sequence[keras.Layer]) -> list[Survey]:
+def survey(subject: ModelView, matrix: np.ndarray, layers: Sequence[keras.Layer]) -> list[Survey]:
     """Survey `MonoKANDense` or `Dense` layers. A shared layer is seen at its first use."""
     ends = np.cumsum([layer.units for layer in layers]).tolist()
 

@@ -15,7 +15,7 @@ from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.explain.attribution import as_rows
 from keras_monokan.explain.bisection import invert
 from keras_monokan.explain.ids import WholeColumn
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.proof import probe
 from keras_monokan.proof.certify import read_claim
 from keras_monokan.proof.graph import Graph
@@ -70,7 +70,7 @@ def solve(
     """
     if not isinstance(column, Hashable):
         raise ValueError(f"`column` takes one name or position. Received: {column!r}.")
-    subject = Subject(model)
+    subject = ModelView(model)
     output = subject.choose_output(output)
     if isinstance(x, pd.Series) and subject.estimator is not None:
         x = as_rows(x, subject)
@@ -120,7 +120,7 @@ def _read_targets(target: ArrayLike, rows: int) -> np.ndarray:
     return np.broadcast_to(targets.ravel(), rows)
 
 
-def _proved_direction(subject: Subject, position: int, output: int) -> int:
+def _proved_direction(subject: ModelView, position: int, output: int) -> int:
     """1 or -1, from the weights. The claim only selects the column."""
     name = subject.keys[position]
     if not subject.columns[position].reader.is_ordered:
@@ -161,7 +161,7 @@ def _locate(graph: Graph, output: int) -> tuple[str, int]:
     ][output]
 
 
-def _asymptotes(subject: Subject, output: int) -> np.ndarray:
+def _asymptotes(subject: ModelView, output: int) -> np.ndarray:
     """The limits that the last activation reaches by rounding alone, as a sigmoid does 0 and 1."""
     graph = subject.graph
     last = graph.steps[graph.outputs[_locate(graph, output)[0]]]
@@ -174,7 +174,7 @@ def _asymptotes(subject: Subject, output: int) -> np.ndarray:
 
 
 def _roots(
-    subject: Subject,
+    subject: ModelView,
     matrix: np.ndarray,
     position: int,
     output: int,

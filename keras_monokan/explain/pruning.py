@@ -12,7 +12,7 @@ from keras_monokan import types
 from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.progress import progress
 from keras_monokan.explain.importance import Survey, survey, thinned
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.propagate import propagate
@@ -71,7 +71,7 @@ def prune(
     """
     if not isinstance(tolerance, Real) or not 0 <= tolerance < np.inf:
         raise ValueError(f"`tolerance` must be a number of 0 or more. Received: {tolerance!r}.")
-    subject = Subject(model)
+    subject = ModelView(model)
     subject.kan_layers()
     matrix = thinned(subject.matrix(x), MAX_CHECKED_ROWS)
     with progress("Pruning", show=verbose and "auto"):
@@ -83,7 +83,7 @@ def prune(
 
 
 def _pruned_copy(
-    subject: Subject, matrix: np.ndarray, tolerance: float
+    subject: ModelView, matrix: np.ndarray, tolerance: float
 ) -> tuple[Any, PruningReport]:
     copy = subject.with_model(like_original(subject, copy_model(subject.model)))
     layers = copy.kan_layers()
@@ -111,11 +111,11 @@ def _pruned(layer: MonoKANDense) -> np.ndarray:
     return np.broadcast_to(layer.rules.pruned, (layer.num_inputs, layer.units))
 
 
-def _count_edges(subject: Subject) -> int:
+def _count_edges(subject: ModelView) -> int:
     return sum(int((~_pruned(layer)).sum()) for layer in subject.kan_layers())
 
 
-def _count_units(subject: Subject) -> int:
+def _count_units(subject: ModelView) -> int:
     return sum(layer.units for layer in subject.kan_layers())
 
 
@@ -133,7 +133,7 @@ def _links(model: keras.Model) -> list[tuple[MonoKANDense, MonoKANDense]]:
 
 
 def _choose(
-    subject: Subject,
+    subject: ModelView,
     layers: list[MonoKANDense],
     surveys: list[Survey],
     matrix: np.ndarray,

@@ -4,7 +4,7 @@ import numpy as np
 
 from keras_monokan import types
 from keras_monokan._utils.checks import check_count
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import Edges
@@ -27,9 +27,9 @@ def refine(model: types.Model, num_knots: int) -> types.Model:
         >>> refine(model, 7).layers[0].edges().knots.shape
         (2, 7)
     """
-    subject = Subject(model)
+    subject = ModelView(model)
     check_count(num_knots, "num_knots", max(layer.num_knots for layer in subject.kan_layers()))
-    copy = Subject(copy_model(subject.model))
+    copy = ModelView(copy_model(subject.model))
     swaps = {id(layer): _refined(layer, num_knots) for layer in copy.kan_layers()}
     return like_original(subject, swap_layers(copy.model, swaps))
 

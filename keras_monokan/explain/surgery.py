@@ -10,7 +10,7 @@ import numpy as np
 from keras_monokan import types
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._backend.threads import TRACING
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.calls import has_graph
 from keras_monokan.spline.scaling import Scaling
@@ -64,7 +64,7 @@ def rebuilt(
     return new
 
 
-def like_original(subject: Subject, model: keras.Model) -> types.Model:
+def like_original(subject: ModelView, model: keras.Model) -> types.Model:
     """`model`, inside a copy of the estimator if the subject was one."""
     if subject.estimator is None:
         return model

@@ -10,7 +10,7 @@ import numpy as np
 from keras_monokan import types
 from keras_monokan._utils.optional import require
 from keras_monokan._utils.progress import progress
-from keras_monokan.explain.subject import Subject
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph, trace
 from keras_monokan.proof.intervals import Interval
@@ -71,7 +71,7 @@ def formula(model: types.Model) -> list["Expr"]:
     sympy = require("sympy", "explain")
     from keras_monokan.explain.levels import Symbol
 
-    subject = Subject(model)
+    subject = ModelView(model)
     pairs = zip(subject.keys, subject.names, strict=True)
     symbols = [(sympy.Symbol if isinstance(key, int) else Symbol)(name) for key, name in pairs]
     writer = _Writer(sympy)

@@ -23,7 +23,7 @@ from keras_monokan.proof.graph import Graph, keras_model, trace
 from keras_monokan.proof.ids import valid_ids
 from keras_monokan.proof.probe import NotRunError, Probe, make_probe
 from keras_monokan.proof.propagate import propagate
-from keras_monokan.proof.rows import made_up_rows
+from keras_monokan.proof.sample_inputs import made_up_rows
 from keras_monokan.shapes.arguments import Bounds, is_automatic
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular.features import Column

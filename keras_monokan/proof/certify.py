@@ -17,10 +17,10 @@ from keras_monokan.proof.certificate import (
     with_remark,
     with_subject,
 )
+from keras_monokan.proof.counterexample import find_counterexample
 from keras_monokan.proof.graph import Graph, input_features, is_wrapper, keras_model, trace
 from keras_monokan.proof.interfaces import ClaimHolder
 from keras_monokan.proof.propagate import Facts, propagate
-from keras_monokan.proof.search import find_counterexample
 from keras_monokan.proof.steps import Opaque
 from keras_monokan.proof.verdict import assumptions, find_failures, output_facts, source_of_nan
 from keras_monokan.shapes.arguments import Features, Shapes, range_to_config

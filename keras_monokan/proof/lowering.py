@@ -17,7 +17,7 @@ import keras
 from keras import KerasTensor, tree
 
 from keras_monokan._backend.retracing import nested_layers
-from keras_monokan.proof import habits
+from keras_monokan.proof import op_properties as habits
 from keras_monokan.proof.builder import Builder, NoRuleError, Ref, join_masks, whole_dtype
 from keras_monokan.proof.calls import (
     Call,
@@ -30,9 +30,9 @@ from keras_monokan.proof.calls import (
     read_program,
 )
 from keras_monokan.proof.ids import ids_taken_by, is_cast, is_lookup
+from keras_monokan.proof.opaque_check import MIXES_ROWS, Behaviour, try_out
 from keras_monokan.proof.rules import find_rule
 from keras_monokan.proof.steps import Step
-from keras_monokan.proof.trial import MIXES_ROWS, Behaviour, try_out
 
 
 class Lowering:

@@ -14,7 +14,13 @@ import numpy as np
 
 from keras_monokan.proof.graph import Graph
 from keras_monokan.proof.propagate import Facts
-from keras_monokan.proof.rows import LineMaker, Lines, Outputs, computes_in_16_bits, has_costly_rows
+from keras_monokan.proof.sample_inputs import (
+    LineMaker,
+    Lines,
+    Outputs,
+    computes_in_16_bits,
+    has_costly_rows,
+)
 from keras_monokan.proof.verdict import format_range
 from keras_monokan.shapes.arguments import OPEN, Shapes
 from keras_monokan.spline.edges import to_numpy

@@ -7,7 +7,7 @@ from keras import layers, ops
 
 from keras_monokan import certify
 from keras_monokan.proof.graph import trace
-from keras_monokan.proof.rows import LineMaker, id_counts, made_up_rows
+from keras_monokan.proof.sample_inputs import LineMaker, id_counts, made_up_rows
 from tests.helpers import array
 
 

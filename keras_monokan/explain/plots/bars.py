@@ -9,9 +9,9 @@ from keras_monokan import types
 from keras_monokan._utils.checks import check_count
 from keras_monokan.explain.attribution import Reasons, as_rows, importances, read_ends
 from keras_monokan.explain.effects import values_of
+from keras_monokan.explain.model_view import ModelView, name_of
 from keras_monokan.explain.plots import drawing
 from keras_monokan.explain.plots.sheet import as_text
-from keras_monokan.explain.subject import Subject, name_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,13 +40,13 @@ def plot_importance(
     """
     drawing.pyplot()
     check_count(max_columns, "max_columns", 1)
-    subject = Subject(model)
+    subject = ModelView(model)
     found = importances(subject, subject.matrix(x), output)
     return draw_importance(subject, found, max_columns, output, ax)
 
 
 def draw_importance(
-    subject: Subject, found: pd.Series, most: int, output: int | None, ax: "Axes | None"
+    subject: ModelView, found: pd.Series, most: int, output: int | None, ax: "Axes | None"
 ) -> "Figure":
     top = found.iloc[:most]
     ax = drawing.axes_or_new(ax, (6.5, 1 + 0.28 * len(top)))
@@ -86,7 +86,7 @@ def plot_reasons(
     """
     drawing.pyplot()
     check_count(max_columns, "max_columns", 1)
-    subject = Subject(model)
+    subject = ModelView(model)
     output = subject.choose_output(output)
     row, start = read_ends(subject, as_rows(x, subject), baseline)
     if len(row) != 1:

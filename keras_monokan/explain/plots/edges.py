@@ -9,8 +9,8 @@ import numpy as np
 
 from keras_monokan import types
 from keras_monokan.explain.importance import Survey, survey, thinned
+from keras_monokan.explain.model_view import LayerInput, ModelView
 from keras_monokan.explain.plots import drawing
-from keras_monokan.explain.subject import LayerInput, Subject
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.shapes.arguments import hint
 from keras_monokan.spline.edges import Edges
@@ -53,7 +53,7 @@ def plot_edges(
     drawing.pyplot()
     if isinstance(model, MonoKANDense):
         model = keras.Sequential([keras.Input((len(model.edges().knots),)), model])
-    subject = Subject(model)
+    subject = ModelView(model)
     chosen = _find_layer(subject, layer)
     matrix = subject.matrix(x)
     (found,) = survey(subject, thinned(matrix), [chosen])
@@ -179,7 +179,7 @@ def _label_panel(panel: "Axes", words: np.ndarray) -> None:
         panel.set_ylabel("edge value")
 
 
-def _find_layer(subject: Subject, wanted: str | int | MonoKANDense) -> MonoKANDense:
+def _find_layer(subject: ModelView, wanted: str | int | MonoKANDense) -> MonoKANDense:
     layers = subject.kan_layers()
     for position, layer in enumerate(layers):
         if wanted is layer or wanted in (layer.name, position, position - len(layers)):

@@ -8,8 +8,8 @@ import numpy as np
 from keras_monokan import types
 from keras_monokan.explain.ids import WholeColumn
 from keras_monokan.explain.importance import thinned
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.plots import drawing
-from keras_monokan.explain.subject import Subject
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.column_options import ordinary_values
 
@@ -45,7 +45,7 @@ def plot_effect(
         The Matplotlib figure.
     """
     drawing.pyplot()
-    subject = Subject(model)
+    subject = ModelView(model)
     output = subject.choose_output(output)
     matrix = subject.matrix(x)
     keys = inputs if isinstance(inputs, list | tuple) else [inputs]
@@ -107,7 +107,7 @@ def _draw_slices(ax: "Axes", at: np.ndarray, y: np.ndarray, column: Column) -> N
 
 
 def label_column(
-    axis: Any, subject: Subject, index: int, grid: np.ndarray, values: np.ndarray
+    axis: Any, subject: ModelView, index: int, grid: np.ndarray, values: np.ndarray
 ) -> None:
     """For a column that is drawn at `grid`, and has these values."""
     column, name = subject.columns[index], subject.names[index]
@@ -118,7 +118,7 @@ def label_column(
         drawing.stretch_axis(axis, column, ordinary_values(column, values))
 
 
-def _grid(subject: Subject, matrix: np.ndarray, index: int, count: int) -> np.ndarray:
+def _grid(subject: ModelView, matrix: np.ndarray, index: int, count: int) -> np.ndarray:
     """Points over a column's range, and closer together where its rows are."""
     column = subject.columns[index]
     values = ordinary_values(column, matrix[:, index])

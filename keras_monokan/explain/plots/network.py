@@ -11,8 +11,8 @@ from keras_monokan import types
 from keras_monokan._utils.checks import check_count
 from keras_monokan.clamped_layers import keras_type
 from keras_monokan.explain.importance import Survey, edge_curves, survey, thinned
+from keras_monokan.explain.model_view import LayerInput, ModelView
 from keras_monokan.explain.plots import drawing
-from keras_monokan.explain.subject import LayerInput, Subject
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.steps import EdgeSum, Leaky, Pointwise, Scale
 from keras_monokan.tabular.features.column_options import ordinary_values
@@ -56,7 +56,7 @@ def plot_network(
     """
     drawing.pyplot()
     check_count(max_edges, "max_edges", 1)
-    subject = Subject(model)
+    subject = ModelView(model)
     layers = _chain(subject)
     matrix = subject.matrix(x)
     surveys = survey(subject, thinned(matrix), layers)
@@ -159,7 +159,7 @@ def _by_column(
 
 def _label_ends(
     ax: "Axes",
-    subject: Subject,
+    subject: ModelView,
     names: list[str],
     layers: list[keras.Layer],
     heights: list[Heights],
@@ -183,7 +183,7 @@ def _add_legend_and_title(ax: "Axes", words: list[np.ndarray], drawn: list[list[
     ax.set_title(f"The {sum(map(len, drawn))} strongest of {total:,} edges", fontsize=11)
 
 
-def _chain(subject: Subject) -> list[keras.Layer]:
+def _chain(subject: ModelView) -> list[keras.Layer]:
     subject.kan_layers()
     steps = subject.graph.steps
     previous = None

@@ -8,9 +8,9 @@ import numpy as np
 
 from keras_monokan import types
 from keras_monokan.explain.effects import Effect, Effects, values_of
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.plots import drawing
 from keras_monokan.explain.plots.effect import label_column
-from keras_monokan.explain.subject import Subject
 from keras_monokan.tabular.features.column_options import ordinary_values
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def plot_effects(
         The Matplotlib figure.
     """
     drawing.pyplot()
-    subject = Subject(model)
+    subject = ModelView(model)
     effects = Effects(subject, subject.matrix(x), output)
     keys = [inputs] if isinstance(inputs, str | int) else inputs
     chosen = subject.factors if not keys else [subject.position(key, "inputs") for key in keys]
@@ -61,7 +61,7 @@ def plot_effects(
     return figure
 
 
-def panel_width(subject: Subject, own: Effect) -> int:
+def panel_width(subject: ModelView, own: Effect) -> int:
     levels = min(len(own.codes), drawing.MAX_LEVELS) * subject.columns[own.position].is_text
     return max(math.ceil(levels / LEVELS_PER_PANEL), 1)
 

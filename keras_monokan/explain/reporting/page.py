@@ -20,10 +20,10 @@ from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.attribution import importances
 from keras_monokan.explain.effects import Effect, Effects, values_of
+from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.plots import drawing, sheet
 from keras_monokan.explain.plots.bars import draw_importance
 from keras_monokan.explain.reporting.readings import reading
-from keras_monokan.explain.subject import Subject
 from keras_monokan.tabular.model.table_model import TableModel
 from keras_monokan.tabular.training.sample import read_weights
 
@@ -67,7 +67,7 @@ def report(
         )
     file = writable_file(path)
     jinja2, _ = require("jinja2", "explain"), drawing.pyplot()
-    table, subject = estimator.table_model(), Subject(model)
+    table, subject = estimator.table_model(), ModelView(model)
     output = subject.choose_output(subject.num_outputs // 2 if output is None else output)
     notes: list[str] = []
     matrix = subject.matrix(x, "x", notes)
@@ -148,7 +148,7 @@ def _hashes(table: TableModel) -> dict[str, str]:
 
 
 def _performance(
-    subject: Subject,
+    subject: ModelView,
     table: TableModel,
     matrix: np.ndarray,
     y: np.ndarray,

@@ -23,7 +23,7 @@ from keras_monokan.explain.ids import (
 )
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.graph import Graph, keras_model, trace
-from keras_monokan.proof.rows import made_up_rows
+from keras_monokan.proof.sample_inputs import made_up_rows
 from keras_monokan.proof.steps import Gather, Opaque, Scale, Source
 from keras_monokan.tabular.features import Column, Part
 from keras_monokan.tabular.features.column_options import ordinary_values
@@ -48,7 +48,7 @@ class LayerInput(NamedTuple):
         return np.array(ids or range(len(self.column.levels))) * self.factor + self.shift
 
 
-class Subject:
+class ModelView:
     """What is being explained.
 
     Attributes:
@@ -73,9 +73,9 @@ class Subject:
         self._keras_names: list[Hashable] | None = None
         self._compiled: Compiled | None = None
 
-    def with_model(self, model: types.Model) -> "Subject":
+    def with_model(self, model: types.Model) -> "ModelView":
         """Another model with the same inputs, which takes the matrices that this one has read."""
-        other = Subject(model)
+        other = ModelView(model)
         other.columns = list(self.columns)
         return other
 

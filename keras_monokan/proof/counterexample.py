@@ -9,7 +9,12 @@ import keras
 import numpy as np
 
 from keras_monokan.proof.graph import Graph
-from keras_monokan.proof.rows import LineMaker, Outputs, computes_in_16_bits, has_costly_rows
+from keras_monokan.proof.sample_inputs import (
+    LineMaker,
+    Outputs,
+    computes_in_16_bits,
+    has_costly_rows,
+)
 from keras_monokan.proof.steps import Opaque
 from keras_monokan.proof.verdict import Failure
 from keras_monokan.shapes.arguments import Shapes
