@@ -1,5 +1,6 @@
 """Files that a release wrote must open in every later one. Add fixtures, and never change them."""
 
+import importlib
 import json
 import pickle
 import re
@@ -21,7 +22,7 @@ from keras_monokan import (
     certify,
     constrain,
 )
-from tests.helpers import array, assert_close, scramble, stack
+from tests.helpers import array, assert_close, normal, scramble, stack
 
 FOLDER = Path(__file__).with_name("fixtures") / "1"
 pytestmark = pytest.mark.filterwarnings("ignore:Column 'Région' has categories")
@@ -108,6 +109,33 @@ def test_pickles_open_whole():
     model.compile("sgd", "mse")
     model.fit(X[:, :1], X[:, 0], callbacks=[saved["callback"]], verbose=0)
     assert certify(model, {0: -1})
+
+
+@needs_recent_keras
+@pytest.mark.only_on("jax")
+def test_pickles_of_version_2_open_whole():
+    folder = FOLDER.with_name("2-pickled")
+    saved = pickle.loads((folder / "objects.pickle").read_bytes())
+    expected = json.loads((folder / "expected.json").read_text())
+    rows, x = pd.DataFrame(expected["table"]), np.array(expected["x"], "float32")
+    assert_close(saved["regressor"].predict(rows), expected["regressor"])
+    assert_close(saved["classifier"].predict_proba(rows), expected["classifier"])
+    assert_predicts_as_saved(saved["model"], folder, "model")
+    assert_close(saved["edges"](x), expected["edges"])
+    for name in ("certificate", "refusal", "report"):
+        assert str(saved[name]) == expected[name]
+    for layer, constraint in zip(saved["model"].layers, saved["constraints"], strict=True):
+        kernel = normal(*layer.kernel.shape)
+        assert_close(array(constraint(kernel)), array(layer.kernel.constraint(kernel)))
+    model = stack(2, keras.layers.Dense(1, kernel_initializer="ones"))
+    model.compile("sgd", "mse")
+    model.fit(x, x[:, 0], callbacks=[saved["callback"]], verbose=0)
+    assert certify(model, {0: -1})
+    assert saved["hypermodel"].build(keras_tuner_parameters()).layers[1].units == 2
+
+
+def keras_tuner_parameters():
+    return importlib.import_module("keras_tuner").HyperParameters()
 
 
 SECOND = FOLDER.with_name("2")
