@@ -86,4 +86,5 @@ class _OldPaths(MetaPathFinder, Loader):
 
 
 def keep_old_paths() -> None:
-    sys.meta_path.append(_OldPaths())
+    # First, or else `tabular.columns.kinds` would load a second copy of `tabular.features.kinds`.
+    sys.meta_path.insert(0, _OldPaths())
