@@ -15,10 +15,10 @@ from keras_monokan.constraints import STORAGE, MonotoneProjection, WeightClamp
 from keras_monokan.initializers import constant, first_weights
 from keras_monokan.regularizers import CurvePenalty, FunctionPenalty
 from keras_monokan.shapes.arguments import Bounds
-from keras_monokan.shapes.clipping import round_inwards
 from keras_monokan.shapes.declaration import Clamp, demands
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline import knots as placement
+from keras_monokan.spline.clipping import round_inwards
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Curves, Grid, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_rows, with_mid_rows

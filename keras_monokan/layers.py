@@ -29,8 +29,8 @@ from keras_monokan.shapes.arguments import (
     range_to_config,
     restore_positions,
 )
-from keras_monokan.shapes.clipping import leaky_clip
 from keras_monokan.shapes.declaration import check_arguments, parse_connections
+from keras_monokan.spline.clipping import leaky_clip
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.evaluate import base_term
 from keras_monokan.spline.frozen import frozen_totals

@@ -1,7 +1,7 @@
 import pytest
 
 from keras_monokan import MonoKANRegressor
-from keras_monokan.proof import probe
+from keras_monokan.proof import runtime_probe
 from tests.helpers import LOAN_DIRECTIONS, coded_loans, loans, policies, widening
 
 
@@ -42,4 +42,4 @@ def banded():
 @pytest.fixture
 def no_probe(monkeypatch):
     """Leaves the proof on its own."""
-    monkeypatch.setattr(probe, "veto", lambda *_: None)
+    monkeypatch.setattr(runtime_probe, "veto", lambda *_: None)

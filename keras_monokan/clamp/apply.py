@@ -9,7 +9,7 @@ from keras_monokan._backend.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.clamp.install import install
 from keras_monokan.clamp.plan import Plan, make_plan
-from keras_monokan.clamp.sharing import (
+from keras_monokan.clamp.shared_layers import (
     follows_default,
     shape_lost_by_clipping,
     shared_with_other_models,
@@ -18,7 +18,7 @@ from keras_monokan.clamp.statistics import follow_statistics
 from keras_monokan.layer_state import shrink_steps_if_deep
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certify import read_claim
-from keras_monokan.proof.graph import is_wrapper, keras_model
+from keras_monokan.proof.step_graph import is_wrapper, keras_model
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.shapes.claim import Claim
 

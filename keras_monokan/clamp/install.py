@@ -14,7 +14,7 @@ from keras_monokan.clamped_layers import (
     weight_in_use,
 )
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.graph import Graph
+from keras_monokan.proof.step_graph import Graph
 from keras_monokan.shapes.arguments import OPEN, Shapes, range_to_config, restore_positions
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.shapes.declaration import Clamp

@@ -18,11 +18,11 @@ from keras_monokan.clamp.signs import (
 )
 from keras_monokan.clamped_layers import weight_clamp
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.graph import Graph
+from keras_monokan.proof.bound_propagation import Facts, propagate
+from keras_monokan.proof.claim_check import Failure, find_failures, output_facts
 from keras_monokan.proof.intervals import Interval
-from keras_monokan.proof.propagate import Facts, propagate
+from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import EdgeSum, Gather, Leaky, Opaque, Pointwise, Scale, Step
-from keras_monokan.proof.verdict import Failure, find_failures, output_facts
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN, Bounds, Shapes, check_attainable, is_limit
 from keras_monokan.shapes.edge_rules import EdgeRules

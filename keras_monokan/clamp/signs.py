@@ -14,8 +14,8 @@ import numpy as np
 
 from keras_monokan.clamped_layers import weight_clamp
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.graph import Graph
-from keras_monokan.proof.propagate import Facts
+from keras_monokan.proof.bound_propagation import Facts
+from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import (
     EdgeSum,
     Gather,

@@ -18,7 +18,7 @@ from keras_monokan.clamp.install import (
     set_clamp,
 )
 from keras_monokan.clamp.plan import holds_for_any_weights, make_plan
-from keras_monokan.clamp.sharing import follows_default
+from keras_monokan.clamp.shared_layers import follows_default
 from keras_monokan.clamped_layers import ClampedLayer, clamped_class
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certify import read_claim

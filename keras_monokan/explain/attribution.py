@@ -14,8 +14,8 @@ from keras_monokan.explain.ids import IdColumn
 from keras_monokan.explain.importance import thinned
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.secants import by_secants
-from keras_monokan.proof.propagate import propagate
-from keras_monokan.proof.verdict import output_facts
+from keras_monokan.proof.bound_propagation import propagate
+from keras_monokan.proof.claim_check import output_facts
 
 CHUNK_VALUES = 32_768
 MAX_PATHS = 8  # from more baseline rows than this, all paths lead through their typical row

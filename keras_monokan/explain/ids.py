@@ -14,8 +14,8 @@ import pandas as pd
 from keras import layers, ops
 
 from keras_monokan._backend.retracing import nested_layers
-from keras_monokan.proof.graph import Graph
-from keras_monokan.proof.ids import valid_ids
+from keras_monokan.proof.lookup_ids import valid_ids
+from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import EdgeSum, Gather, Opaque, Source
 from keras_monokan.tabular.features import Column
 from keras_monokan.types import Tensor

@@ -16,12 +16,12 @@ from keras_monokan.explain.attribution import as_rows
 from keras_monokan.explain.bisection import invert
 from keras_monokan.explain.ids import WholeColumn
 from keras_monokan.explain.model_view import ModelView
-from keras_monokan.proof import probe
+from keras_monokan.proof import runtime_probe
+from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.certify import read_claim
-from keras_monokan.proof.graph import Graph
-from keras_monokan.proof.propagate import propagate
+from keras_monokan.proof.claim_check import find_failures
+from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import Pointwise
-from keras_monokan.proof.verdict import find_failures
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular.features import Column
@@ -136,8 +136,8 @@ def _proved_direction(subject: ModelView, position: int, output: int) -> int:
     low, high = (end[position, entry] for end in facts[step].slope)
     reason = None
     if low >= 0 or high <= 0:
-        with suppress(probe.NotRunError):  # as in `certify`, the proof then stands alone
-            reason = probe.veto(subject.model, graph, shapes, facts)
+        with suppress(runtime_probe.NotRunError):  # as in `certify`, the proof then stands alone
+            reason = runtime_probe.veto(subject.model, graph, shapes, facts)
         if reason is None:
             return 1 if low >= 0 else -1
     else:

@@ -22,8 +22,8 @@ from keras_monokan.explain.ids import (
     with_guessed_ids,
 )
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.graph import Graph, keras_model, trace
 from keras_monokan.proof.sample_inputs import made_up_rows
+from keras_monokan.proof.step_graph import Graph, keras_model, trace
 from keras_monokan.proof.steps import Gather, Opaque, Scale, Source
 from keras_monokan.tabular.features import Column, Part
 from keras_monokan.tabular.features.column_options import ordinary_values

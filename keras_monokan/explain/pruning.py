@@ -15,8 +15,8 @@ from keras_monokan.explain.importance import Survey, survey, thinned
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.propagate import propagate
-from keras_monokan.proof.verdict import output_facts
+from keras_monokan.proof.bound_propagation import propagate
+from keras_monokan.proof.claim_check import output_facts
 from keras_monokan.shapes.arguments import CONVEXITY, MONOTONICITY, SLOPE_RANGE, Features
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.edges import to_numpy

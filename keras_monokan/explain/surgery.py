@@ -12,7 +12,7 @@ from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._backend.threads import TRACING
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.calls import has_graph
+from keras_monokan.proof.keras_calls import has_graph
 from keras_monokan.spline.scaling import Scaling
 
 

@@ -12,10 +12,10 @@ from keras_monokan._utils.optional import require
 from keras_monokan._utils.progress import progress
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.graph import Graph, trace
 from keras_monokan.proof.intervals import Interval
+from keras_monokan.proof.step_graph import Graph, trace
 from keras_monokan.proof.steps import (
-    Constant,
+    ConstantStep,
     EdgeSum,
     Gather,
     Leaky,
@@ -27,7 +27,7 @@ from keras_monokan.proof.steps import (
     Source,
 )
 from keras_monokan.shapes import activations
-from keras_monokan.shapes.activations import Activation
+from keras_monokan.shapes.activations import MonotoneActivation
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.ranges import is_straight
 from keras_monokan.tabular.features.calendar_index import CYCLES, HOUR_SLACK, Period
@@ -193,7 +193,7 @@ class _Writer:
         done: list[list[Expr]] = []
         for step in graph.steps:
             fed = [entry for index in step.inputs for entry in done[index]]
-            if isinstance(step, Constant):
+            if isinstance(step, ConstantStep):
                 entries = [self.number(value) for value in step.value]
             elif isinstance(step, Gather):
                 entries = [fed[index] for index in step.index]
@@ -322,7 +322,7 @@ class _Writer:
             x = self.sympy.Min(self.number(high), x, evaluate=False)
         return x
 
-    def activate(self, curve: Activation, x: "Expr") -> "Expr":
+    def activate(self, curve: MonotoneActivation, x: "Expr") -> "Expr":
         sympy = self.sympy
         parameters = curve.parameters
         if curve.name == "clip":

@@ -14,9 +14,9 @@ from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.clamped_layers import ClippedWeightLayer, weight_in_use
 from keras_monokan.export.job import HALF_DTYPES, Job
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.calls import input_structure
+from keras_monokan.proof.keras_calls import input_structure
 from keras_monokan.shapes.arguments import Bounds
-from keras_monokan.shapes.clipping import round_inwards
+from keras_monokan.spline.clipping import round_inwards
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.model.layers import Link
 from keras_monokan.tabular.model.table_model import TableModel

@@ -17,13 +17,13 @@ from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.files import weights_sha256
 from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan.export.names import distinct
-from keras_monokan.proof.calls import input_structure
+from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.certify import prove
-from keras_monokan.proof.graph import Graph, keras_model, trace
-from keras_monokan.proof.ids import valid_ids
-from keras_monokan.proof.probe import NotRunError, Probe, make_probe
-from keras_monokan.proof.propagate import propagate
+from keras_monokan.proof.keras_calls import input_structure
+from keras_monokan.proof.lookup_ids import valid_ids
+from keras_monokan.proof.runtime_probe import NotRunError, Probe, make_probe
 from keras_monokan.proof.sample_inputs import made_up_rows
+from keras_monokan.proof.step_graph import Graph, keras_model, trace
 from keras_monokan.shapes.arguments import Bounds, is_automatic
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular.features import Column

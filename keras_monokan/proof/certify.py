@@ -9,20 +9,20 @@ import numpy as np
 
 from keras_monokan import types
 from keras_monokan._backend.threads import TRACING
-from keras_monokan.proof import probe
-from keras_monokan.proof.calls import describe
+from keras_monokan.proof import runtime_probe
+from keras_monokan.proof.bound_propagation import Facts, propagate
 from keras_monokan.proof.certificate import (
     Certificate,
     with_counterexample,
     with_remark,
     with_subject,
 )
+from keras_monokan.proof.claim_check import assumptions, find_failures, output_facts, source_of_nan
 from keras_monokan.proof.counterexample import find_counterexample
-from keras_monokan.proof.graph import Graph, input_features, is_wrapper, keras_model, trace
-from keras_monokan.proof.interfaces import ClaimHolder
-from keras_monokan.proof.propagate import Facts, propagate
+from keras_monokan.proof.keras_calls import describe
+from keras_monokan.proof.step_graph import Graph, input_features, is_wrapper, keras_model, trace
 from keras_monokan.proof.steps import Opaque
-from keras_monokan.proof.verdict import assumptions, find_failures, output_facts, source_of_nan
+from keras_monokan.proof.table_interfaces import ClaimHolder
 from keras_monokan.shapes.arguments import Features, Shapes, range_to_config
 from keras_monokan.shapes.claim import Claim
 
@@ -104,10 +104,10 @@ def _judge(model: keras.Model, graph: Graph, shapes: Shapes) -> Certificate:
     if np.isfinite(proved.value).any() and (source := source_of_nan(graph, facts)):
         remarks.append(f"That leaves out any NaN, which {source[0].name} may give.")
     try:
-        if objection := probe.veto(model, graph, shapes, facts):
+        if objection := runtime_probe.veto(model, graph, shapes, facts):
             sentence = f"Nothing is proved, since the model contradicts the proof: {objection}."
             return _certificate(graph, shapes, _nothing_known(graph), [sentence])
-    except probe.NotRunError as error:
+    except runtime_probe.NotRunError as error:
         remarks.append(
             f"The model does not run on made-up rows ({error}), so the proof stands alone."
         )

@@ -8,15 +8,15 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_monokan.proof.graph import Graph
+from keras_monokan.proof.claim_check import Failure
 from keras_monokan.proof.sample_inputs import (
-    LineMaker,
-    Outputs,
+    OutputRunner,
+    SweepSampler,
     computes_in_16_bits,
     has_costly_rows,
 )
+from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import Opaque
-from keras_monokan.proof.verdict import Failure
 from keras_monokan.shapes.arguments import Shapes
 
 SWEEP = 113
@@ -50,7 +50,7 @@ class _Search:
 
     def __init__(self, model: keras.Model, graph: Graph, shapes: Shapes) -> None:
         self.graph, self.shapes = graph, shapes
-        self.maker, self.outputs = LineMaker(model, graph), Outputs(model, graph)
+        self.maker, self.outputs = SweepSampler(model, graph), OutputRunner(model, graph)
         self.count = int(
             np.clip(4096 // self.maker.row_size, 1, 1 if has_costly_rows(graph) else 48)
         )

@@ -6,9 +6,9 @@ from keras import layers
 
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.clamped_layers import keras_type
-from keras_monokan.proof.calls import Call, has_graph, is_from_keras, is_symbolic
-from keras_monokan.proof.ids import ids_taken_by, is_lookup
-from keras_monokan.proof.overrides import changed_method
+from keras_monokan.proof.keras_calls import Call, has_graph, is_from_keras, is_symbolic
+from keras_monokan.proof.lookup_ids import ids_taken_by, is_lookup
+from keras_monokan.proof.overridden_methods import changed_method
 from keras_monokan.proof.rules import LAYER_RULES
 from keras_monokan.proof.steps import dtype_range
 from keras_monokan.shapes import activations

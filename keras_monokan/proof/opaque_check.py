@@ -14,7 +14,7 @@ import numpy as np
 from keras import KerasTensor, ops, tree
 
 from keras_monokan._backend.threads import quietly
-from keras_monokan.proof.calls import Call
+from keras_monokan.proof.keras_calls import Call
 from keras_monokan.types import Tensor
 
 FREE_LENGTH = 12

@@ -8,8 +8,8 @@ import numpy as np
 from keras_monokan._backend.inference import Inference
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.graph import Graph, table_layer
-from keras_monokan.proof.ids import valid_ids
+from keras_monokan.proof.lookup_ids import valid_ids
+from keras_monokan.proof.step_graph import Graph, table_layer
 from keras_monokan.proof.steps import (
     EdgeSum,
     Gather,
@@ -46,7 +46,7 @@ def made_up_rows(model: keras.Model, graph: Graph, count: int = 64) -> list[np.n
     """Rows for each input, drawn between the knots that it meets. Ids are valid."""
     generator, rows = np.random.default_rng(0), []
     for source, marks, ids in zip(
-        graph.sources, outline(graph), valid_ids(graph.steps), strict=True
+        graph.sources, input_ranges(graph), valid_ids(graph.steps), strict=True
     ):
         shape, entry = _entries(source, _free_length(model))
         at = generator.uniform(0, MARKS - 1, (len(entry), count))
@@ -56,7 +56,7 @@ def made_up_rows(model: keras.Model, graph: Graph, count: int = 64) -> list[np.n
 
 
 @dataclass(frozen=True)
-class Lines:
+class Sweeps:
     """Rows in groups. Within one, a single entry of one feature rises and all else is fixed.
 
     Attributes:
@@ -70,8 +70,8 @@ class Lines:
     x: np.ndarray
 
 
-class LineMaker:
-    """Draws `Lines` for one model, alike each time.
+class SweepSampler:
+    """Draws `Sweeps` for one model, alike each time.
 
     Attributes:
         indices: Whether to give only 0 and 1 to whole numbers that are not known as ids, as any
@@ -79,13 +79,13 @@ class LineMaker:
     """
 
     def __init__(self, model: keras.Model, graph: Graph) -> None:
-        self.model, self.graph, self.marks = model, graph, outline(graph)
+        self.model, self.graph, self.marks = model, graph, input_ranges(graph)
         self.generator = np.random.default_rng(0)
         self.ids, self.indices = valid_ids(graph.steps), False
         self.entries = [_entries(source, _free_length(model)) for source in graph.sources]
         self.row_size = sum(len(entry) for _, entry in self.entries)
 
-    def draw(self, features: np.ndarray, points: int, stretch: float | np.ndarray = 1.0) -> Lines:
+    def draw(self, features: np.ndarray, points: int, stretch: float | np.ndarray = 1.0) -> Sweeps:
         """One line for each of `features`. `stretch` says how far past the marks each looks."""
         count, generator = len(features), self.generator
         stretch = np.broadcast_to(stretch, count)[:, None]
@@ -109,10 +109,10 @@ class LineMaker:
         for line, (number, own) in enumerate(moved):
             if rows[number].dtype != object:
                 x[line] = rows[number].reshape(count, points, -1)[line, :, own]
-        return Lines(rows, features, x)
+        return Sweeps(rows, features, x)
 
 
-class Outputs:
+class OutputRunner:
     """Takes rows for each input to the outputs that a claim covers, one array each."""
 
     def __init__(self, model: keras.Model, graph: Graph) -> None:
@@ -181,7 +181,7 @@ def _is_clip(step: Step) -> bool:
 
 
 @np.errstate(all="ignore")
-def outline(graph: Graph) -> list[np.ndarray]:
+def input_ranges(graph: Graph) -> list[np.ndarray]:
     """For each source, (entries, MARKS): the knots it meets, traced back to its own units."""
     marks = [np.broadcast_to(np.nan, (step.size, MARKS)) for step in graph.steps]
     for index, step in reversed(list(enumerate(graph.steps))):

@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from keras_monokan.proof.intervals import Interval
-from keras_monokan.shapes.activations import Activation
+from keras_monokan.shapes.activations import MonotoneActivation
 
 LARGE = 2048  # entries, above which a side branch is not followed entry by entry
 
@@ -53,7 +53,7 @@ class Source(Step):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Constant(Step):
+class ConstantStep(Step):
     value: np.ndarray
 
 
@@ -76,7 +76,7 @@ class Scale(Step):
 class Pointwise(Step):
     """An activation. With `layer` set, it is that layer's `output_range`."""
 
-    activation: Activation
+    activation: MonotoneActivation
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -14,7 +14,7 @@ _SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
 
 
 @dataclass(frozen=True)
-class Activation:
+class MonotoneActivation:
     """A continuous non-decreasing function of one number.
 
     Attributes:
@@ -44,8 +44,8 @@ class Activation:
             return self.function(np.asarray(x, dtype=float))
 
 
-def clip(low: float, high: float) -> Activation:
-    return Activation(
+def clip(low: float, high: float) -> MonotoneActivation:
+    return MonotoneActivation(
         "clip",
         partial(np.clip, a_min=low, a_max=high),
         (float(low == -INF and high == INF), 1.0),
@@ -56,10 +56,10 @@ def clip(low: float, high: float) -> Activation:
     )
 
 
-def leaky_relu(slope: float) -> Activation:
+def leaky_relu(slope: float) -> MonotoneActivation:
     if slope == 0:
         return clip(0.0, INF)
-    return Activation(
+    return MonotoneActivation(
         "leaky_relu",
         lambda x: np.where(x > 0, x, slope * x),
         (min(slope, 1.0), max(slope, 1.0)),
@@ -69,8 +69,8 @@ def leaky_relu(slope: float) -> Activation:
     )
 
 
-def elu(alpha: float, scale: float = 1.0) -> Activation:
-    return Activation(
+def elu(alpha: float, scale: float = 1.0) -> MonotoneActivation:
+    return MonotoneActivation(
         "elu",
         lambda x: scale * np.where(x > 0, x, alpha * np.expm1(np.minimum(x, 0))),
         (0.0, max(alpha, 1.0) if scale == 1 else 1.000001 * scale * max(alpha, 1.0)),
@@ -90,30 +90,38 @@ BY_NAME = {
     "elu": elu(1.0),
     "celu": elu(1.0),
     "selu": elu(_SELU_ALPHA, _SELU_SCALE),
-    "sigmoid": Activation("sigmoid", lambda x: 1 / (1 + np.exp(-x)), (0.0, 0.25), positive=True),
-    "hard_sigmoid": Activation(
+    "sigmoid": MonotoneActivation(
+        "sigmoid", lambda x: 1 / (1 + np.exp(-x)), (0.0, 0.25), positive=True
+    ),
+    "hard_sigmoid": MonotoneActivation(
         "hard_sigmoid", lambda x: np.clip((x + 3) / 6, 0, 1), (0.0, math.nextafter(1 / 6, 1))
     ),
-    "tanh": Activation("tanh", np.tanh),
-    "softsign": Activation(
+    "tanh": MonotoneActivation("tanh", np.tanh),
+    "softsign": MonotoneActivation(
         "softsign", lambda x: np.clip(x, -1e99, 1e99) / (1 + abs(x)).clip(1, 1e99)
     ),
-    "softplus": Activation("softplus", lambda x: np.logaddexp(x, 0), convex=True, positive=True),
-    "log_sigmoid": Activation("log_sigmoid", lambda x: -np.logaddexp(-x, 0), concave=True),
-    "exponential": Activation("exponential", np.exp, (0.0, INF), convex=True, positive=True),
+    "softplus": MonotoneActivation(
+        "softplus", lambda x: np.logaddexp(x, 0), convex=True, positive=True
+    ),
+    "log_sigmoid": MonotoneActivation("log_sigmoid", lambda x: -np.logaddexp(-x, 0), concave=True),
+    "exponential": MonotoneActivation(
+        "exponential", np.exp, (0.0, INF), convex=True, positive=True
+    ),
 }
 
 # These are ops, and no activations of a layer: they need an input that is proved large enough.
-LOG = Activation("log", np.log, (0.0, INF), concave=True, floor=0.0, derivative=np.reciprocal)
-LOG1P = Activation(
+LOG = MonotoneActivation(
+    "log", np.log, (0.0, INF), concave=True, floor=0.0, derivative=np.reciprocal
+)
+LOG1P = MonotoneActivation(
     "log1p", np.log1p, (0.0, INF), concave=True, floor=-1.0, derivative=lambda x: 1 / (1 + x)
 )
-SQRT = Activation(
+SQRT = MonotoneActivation(
     "sqrt", np.sqrt, (0.0, INF), concave=True, floor=0.0, derivative=lambda x: 0.5 / np.sqrt(x)
 )
 
 
-def identify(function: object) -> Activation | None:
+def identify(function: object) -> MonotoneActivation | None:
     """What is known of a Keras activation, or None.
 
     Functions are matched by identity: a user's own function called `relu` is not Keras's.
@@ -131,7 +139,7 @@ def is_total(function: object) -> bool:
     return any(function is known for known in vars(keras.activations).values())
 
 
-def _identify_layer(layer: keras.Layer) -> Activation | None:
+def _identify_layer(layer: keras.Layer) -> MonotoneActivation | None:
     """The activation layers that are one fixed function."""
     kind, kinds = type(layer), keras.layers
     if "call" in vars(layer):

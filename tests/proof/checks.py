@@ -5,9 +5,9 @@ from dataclasses import replace
 import keras
 import numpy as np
 
-from keras_monokan.proof.graph import trace
-from keras_monokan.proof.propagate import propagate
-from keras_monokan.proof.verdict import output_facts, source_of_nan
+from keras_monokan.proof.bound_propagation import propagate
+from keras_monokan.proof.claim_check import output_facts, source_of_nan
+from keras_monokan.proof.step_graph import trace
 from tests.helpers import array
 
 GRID = np.concatenate([[-300, -30], np.linspace(-4, 4, 33), [30, 300]])

@@ -6,8 +6,8 @@ import pytest
 from keras import layers, ops
 
 from keras_monokan import certify
-from keras_monokan.proof.graph import trace
-from keras_monokan.proof.sample_inputs import LineMaker, id_counts, made_up_rows
+from keras_monokan.proof.sample_inputs import SweepSampler, id_counts, made_up_rows
+from keras_monokan.proof.step_graph import trace
 from tests.helpers import array
 
 
@@ -40,7 +40,7 @@ def test_made_up_rows_hold_every_valid_id_and_no_other(name):
     model = keras.Model([x, ids], x + ops.mean(look_up(ids), axis=1))
     graph = trace(model)
     assert id_counts(graph) == {1: 7}
-    lines = LineMaker(model, graph).draw(np.arange(60) % 2, 6, np.resize([1, 1, 30], 60))
+    lines = SweepSampler(model, graph).draw(np.arange(60) % 2, 6, np.resize([1, 1, 30], 60))
     for rows in (made_up_rows(model, graph), lines.rows):
         assert set(rows[1].ravel()) == set(range(7))
 

@@ -6,7 +6,7 @@ import pytest
 from keras import layers, ops
 
 from keras_monokan import MonoKANDense, adapt, certify, constrain
-from keras_monokan.proof import probe
+from keras_monokan.proof import runtime_probe
 from keras_monokan.proof.rules import LAYER_RULES
 from keras_monokan.shapes import activations
 from tests.helpers import array, normal, scramble, stack
@@ -49,7 +49,7 @@ def test_a_wrong_rule_is_vetoed_with_its_reason(real, rule, claim, why, monkeypa
     assert not certificate.holds
     assert why in certificate.failures[0]
     assert set(certificate.directions.values()) == {"unknown"}
-    monkeypatch.setattr(probe, "veto", lambda *_: None)
+    monkeypatch.setattr(runtime_probe, "veto", lambda *_: None)
     assert certify(model, **claim).holds
 
 
@@ -103,7 +103,7 @@ def test_tf32_is_no_reason_for_a_veto_but_a_real_fault_beside_it_is(monkeypatch)
             patch.setattr(layers.Identity, "call", lambda self, x: -x)
             assert "contradicts the proof" in certify(model, claim).failures[0]
         with in_tf32(), monkeypatch.context() as patch:
-            patch.setattr(probe, "TF32_DRAWS", 0)
+            patch.setattr(runtime_probe, "TF32_DRAWS", 0)
             strict_vetoes += not certify(model, claim)
     assert strict_vetoes  # or else the rounding was never felt
 

@@ -147,7 +147,7 @@ def test_an_output_that_may_be_nan_has_no_bounds():
 
 
 def test_a_prelu_is_kept_from_falling_and_from_bending_the_wrong_way():
-    model = stack(1, layers.PReLU(keras.initializers.Constant(-1.0)))
+    model = stack(1, layers.PReLU(keras.initializers.ConstantStep(-1.0)))
     assert not certify(model, 1)
     x = normal(64, 1)
     model.compile(keras.optimizers.Adam(0.3), "mse")

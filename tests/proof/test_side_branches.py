@@ -7,8 +7,8 @@ from keras import layers, ops
 
 from keras_monokan import MonoKANDense, certify, constrain
 from keras_monokan.proof import steps
+from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.certify import read_claim
-from keras_monokan.proof.propagate import propagate
 from keras_monokan.shapes.claim import Claim
 from tests.helpers import array, normal, scramble
 from tests.proof.checks import assert_true_of, proved

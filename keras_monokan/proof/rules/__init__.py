@@ -10,30 +10,30 @@ from keras import layers
 
 from keras_monokan.clamped_layers import keras_type
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.builder import NoRuleError, Rule
-from keras_monokan.proof.calls import is_from_keras, why_no_graph
-from keras_monokan.proof.overrides import changed_method
+from keras_monokan.proof.keras_calls import is_from_keras, why_no_graph
+from keras_monokan.proof.overridden_methods import changed_method
 from keras_monokan.proof.rules import (
     arithmetic,
     contractions,
     convolutions,
-    moves,
     pointwise,
     reductions,
-    weighted,
+    reshaping,
+    weighted_layers,
 )
+from keras_monokan.proof.step_builder import NoRuleError, Rule
 from keras_monokan.shapes import activations
 
 LAYER_RULES: dict[type, Rule] = {
-    MonoKANDense: weighted.mono_kan,
-    layers.Dense: weighted.dense,
+    MonoKANDense: weighted_layers.mono_kan,
+    layers.Dense: weighted_layers.dense,
     layers.Conv1D: convolutions.convolution,
     layers.Conv2D: convolutions.convolution,
     layers.Conv3D: convolutions.convolution,
-    layers.BatchNormalization: weighted.batch_normalization,
-    layers.Normalization: weighted.normalization,
-    layers.Rescaling: weighted.rescaling,
-    layers.PReLU: weighted.prelu,
+    layers.BatchNormalization: weighted_layers.batch_normalization,
+    layers.Normalization: weighted_layers.normalization,
+    layers.Rescaling: weighted_layers.rescaling,
+    layers.PReLU: weighted_layers.prelu,
     layers.Activation: pointwise.activation,
     layers.ReLU: pointwise.relu,
     layers.LeakyReLU: pointwise.relu,
@@ -62,12 +62,12 @@ LAYER_RULES: dict[type, Rule] = {
     layers.GlobalMaxPooling2D: reductions.global_pooling("max"),
     layers.AveragePooling2D: reductions.window_pooling("mean"),
     layers.MaxPooling2D: reductions.window_pooling("max"),
-    layers.Concatenate: moves.concatenate,
-    layers.Flatten: moves.flatten,
-    layers.Reshape: moves.reshape_rows,
-    layers.Permute: moves.permute,
-    layers.RepeatVector: moves.repeat_vector,
-    layers.TimeDistributed: moves.time_distributed,
+    layers.Concatenate: reshaping.concatenate,
+    layers.Flatten: reshaping.flatten,
+    layers.Reshape: reshaping.reshape_rows,
+    layers.Permute: reshaping.permute,
+    layers.RepeatVector: reshaping.repeat_vector,
+    layers.TimeDistributed: reshaping.time_distributed,
 }
 
 # Keras exports neither the classes of its bare ops nor the two layers inside a `FeatureSpace`,
@@ -117,17 +117,17 @@ OP_RULES: dict[str, Rule] = {
     "Sqrt": pointwise.in_floats(activations.SQRT),
     "Square": pointwise.never_negative,
     "Absolute": pointwise.never_negative,
-    "Concatenate": moves.concatenate,
-    "GetItem": moves.get_item,
-    "Reshape": moves.reshape,
-    "Transpose": moves.transpose,
-    "ExpandDims": moves.expand_dims,
-    "Squeeze": moves.squeeze,
-    "Flip": moves.flip,
-    "Stack": moves.stack,
-    "Split": moves.split,
-    "Take": moves.take,
-    "TFDConcat": moves.concatenate,
+    "Concatenate": reshaping.concatenate,
+    "GetItem": reshaping.get_item,
+    "Reshape": reshaping.reshape,
+    "Transpose": reshaping.transpose,
+    "ExpandDims": reshaping.expand_dims,
+    "Squeeze": reshaping.squeeze,
+    "Flip": reshaping.flip,
+    "Stack": reshaping.stack,
+    "Split": reshaping.split,
+    "Take": reshaping.take,
+    "TFDConcat": reshaping.concatenate,
     "TFDIdentity": pointwise.identity,
 }
 

@@ -8,7 +8,8 @@ from typing import Any, Literal, cast
 import keras
 import numpy as np
 
-from keras_monokan.proof.builder import (
+from keras_monokan.proof.intervals import Interval
+from keras_monokan.proof.step_builder import (
     Builder,
     NoRuleError,
     Operand,
@@ -17,8 +18,7 @@ from keras_monokan.proof.builder import (
     row_shape,
     whole_dtype,
 )
-from keras_monokan.proof.intervals import Interval
-from keras_monokan.proof.steps import Constant, Gather, Merge, Product
+from keras_monokan.proof.steps import ConstantStep, Gather, Merge, Product
 
 
 def _operands(op: keras.Operation, given: tuple[Any, ...]) -> list[Any]:
@@ -111,6 +111,6 @@ def where(b: Builder, op: keras.Operation, condition: Operand, *choices: Operand
 def filled_with(value: float) -> Rule:
     def rule(b: Builder, op: keras.Operation, x: Ref) -> Ref:
         whole = x.whole if op.dtype is None else whole_dtype(op.dtype)
-        return replace(b.add(Constant, [], value=b.spread(value)), whole=whole)
+        return replace(b.add(ConstantStep, [], value=b.spread(value)), whole=whole)
 
     return rule

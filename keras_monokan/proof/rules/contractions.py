@@ -12,7 +12,10 @@ from typing import cast
 import keras
 import numpy as np
 
-from keras_monokan.proof.builder import (
+from keras_monokan.proof.rules.arithmetic import in_one_dtype, times
+from keras_monokan.proof.rules.reductions import reduce_axes
+from keras_monokan.proof.rules.weighted_layers import linear
+from keras_monokan.proof.step_builder import (
     TOO_LARGE,
     Builder,
     NoRuleError,
@@ -21,9 +24,6 @@ from keras_monokan.proof.builder import (
     read_constant,
     row_shape,
 )
-from keras_monokan.proof.rules.arithmetic import in_one_dtype, times
-from keras_monokan.proof.rules.reductions import reduce_axes
-from keras_monokan.proof.rules.weighted import linear
 from keras_monokan.proof.steps import Gather
 
 Labels = Sequence[Hashable]

@@ -5,9 +5,9 @@ from dataclasses import replace
 import keras
 import numpy as np
 
-from keras_monokan.proof.builder import Builder, NoRuleError, Ref, Rule, read_constant
+from keras_monokan.proof.step_builder import Builder, NoRuleError, Ref, Rule, read_constant
 from keras_monokan.shapes import activations
-from keras_monokan.shapes.activations import Activation
+from keras_monokan.shapes.activations import MonotoneActivation
 
 
 def identity(b: Builder, op: keras.Operation, x: Ref) -> Ref:
@@ -42,7 +42,7 @@ def named(name: str) -> Rule:
     return lambda b, op, x: b.activate(x, activations.BY_NAME[name])
 
 
-def in_floats(curve: Activation) -> Rule:
+def in_floats(curve: MonotoneActivation) -> Rule:
     """For an op that turns whole numbers into floats first."""
     return lambda b, op, x: b.activate(x.as_float(), curve)
 

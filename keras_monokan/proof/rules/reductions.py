@@ -12,7 +12,10 @@ from typing import Literal
 import keras
 import numpy as np
 
-from keras_monokan.proof.builder import (
+from keras_monokan.proof.intervals import Interval
+from keras_monokan.proof.rules.arithmetic import divide
+from keras_monokan.proof.rules.weighted_layers import linear
+from keras_monokan.proof.step_builder import (
     MAX_ENTRIES,
     TOO_LARGE,
     Builder,
@@ -22,9 +25,6 @@ from keras_monokan.proof.builder import (
     row_shape,
     whole_dtype,
 )
-from keras_monokan.proof.intervals import Interval
-from keras_monokan.proof.rules.arithmetic import divide
-from keras_monokan.proof.rules.weighted import linear
 from keras_monokan.proof.steps import Gather, Merge, Scale
 
 Kind = Literal["sum", "mean", "max", "min", "mix"]

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_monokan.proof.interfaces import NamedInputs
+from keras_monokan.proof.table_interfaces import NamedInputs
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.grid import Constant
 from keras_monokan.tabular.features import Column, Part

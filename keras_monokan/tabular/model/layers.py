@@ -10,10 +10,10 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_monokan.proof.interfaces import NamedInputs
+from keras_monokan.proof.table_interfaces import NamedInputs
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN, parse_range, range_to_config
-from keras_monokan.shapes.clipping import round_inwards
+from keras_monokan.spline.clipping import round_inwards
 from keras_monokan.spline.grid import Constant
 from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.types import Range, Tensor

@@ -7,9 +7,9 @@ from functools import partial
 import keras
 import numpy as np
 
-from keras_monokan.proof.builder import Builder, NoRuleError, Ref
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.rules import pointwise, register_rule
+from keras_monokan.proof.step_builder import Builder, NoRuleError, Ref
 from keras_monokan.proof.steps import Gather, Merge, Opaque, Pointwise, Product, Source
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN

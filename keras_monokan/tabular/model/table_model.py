@@ -12,7 +12,7 @@ from keras_monokan._backend.batches import predict_in_batches
 from keras_monokan._backend.compiled import Compiled, in_turn
 from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.interfaces import ClaimHolder
+from keras_monokan.proof.table_interfaces import ClaimHolder
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.tabular.features import Column

@@ -19,8 +19,8 @@ from keras_monokan._backend.gradients import gradient_of_sum
 from keras_monokan._backend.jit import jit, repeat
 from keras_monokan._backend.light_ops import ops
 from keras_monokan.regularizers import curve_penalty
-from keras_monokan.shapes.clipping import leaky_clip
 from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline.clipping import leaky_clip
 from keras_monokan.spline.evaluate import Basis, evaluate, make_basis
 from keras_monokan.spline.grid import Grid, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_rows, with_mid_rows

@@ -12,16 +12,16 @@ from functools import partial
 import keras
 import numpy as np
 
-from keras_monokan.proof.graph import Graph
-from keras_monokan.proof.propagate import Facts
+from keras_monokan.proof.bound_propagation import Facts
+from keras_monokan.proof.claim_check import format_range
 from keras_monokan.proof.sample_inputs import (
-    LineMaker,
-    Lines,
-    Outputs,
+    OutputRunner,
+    Sweeps,
+    SweepSampler,
     computes_in_16_bits,
     has_costly_rows,
 )
-from keras_monokan.proof.verdict import format_range
+from keras_monokan.proof.step_graph import Graph
 from keras_monokan.shapes.arguments import OPEN, Shapes
 from keras_monokan.spline.edges import to_numpy
 
@@ -53,7 +53,7 @@ class Probe:
         slack: What rounding may do.
     """
 
-    lines: Lines
+    lines: Sweeps
     keys: Sequence[Hashable]
     proved: Sequence[Facts]
     shapes: Sequence[tuple[int, ...]]
@@ -186,12 +186,12 @@ def make_probe(model: keras.Model, graph: Graph, shapes: Shapes, facts: list[Fac
     for indices in (False, True):
         probe = _draw(model, graph, shapes, facts, indices)
         with suppress(NotRunError):
-            _run(Outputs(model, graph), probe.lines.rows)
+            _run(OutputRunner(model, graph), probe.lines.rows)
             return probe
     raise NotRunError("it refuses their whole numbers or their text")
 
 
-def _run(outputs: Outputs, rows: list[np.ndarray]) -> list[np.ndarray]:
+def _run(outputs: OutputRunner, rows: list[np.ndarray]) -> list[np.ndarray]:
     try:
         return outputs(rows)
     except Exception as error:
@@ -201,8 +201,8 @@ def _run(outputs: Outputs, rows: list[np.ndarray]) -> list[np.ndarray]:
 def _draw(
     model: keras.Model, graph: Graph, shapes: Shapes, facts: list[Facts], indices: bool
 ) -> Probe:
-    """Three lines in four move a claimed input. `indices` is `LineMaker`'s."""
-    maker = LineMaker(model, graph)
+    """Three lines in four move a claimed input. `indices` is `SweepSampler`'s."""
+    maker = SweepSampler(model, graph)
     maker.indices = indices
     count = int(np.clip(MAX_VALUES // (POINTS * maker.row_size), MIN_LINES, MAX_LINES))
     count = LINES_OF_COSTLY_ROWS if has_costly_rows(graph) else count
@@ -228,7 +228,7 @@ def veto(model: keras.Model, graph: Graph, shapes: Shapes, facts: list[Facts]) -
     if not any(_says_anything(facts[index]) for index in graph.outputs.values()):
         return None
     probe = make_probe(model, graph, shapes, facts)
-    run = partial(_run, Outputs(model, graph))
+    run = partial(_run, OutputRunner(model, graph))
     rounded = [partial(_run_as_if_rounded, model, run, seed) for seed in range(TF32_DRAWS)]
     return probe.objection(run) and probe.objection(run, rounded)
 

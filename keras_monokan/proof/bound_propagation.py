@@ -10,7 +10,7 @@ import numpy as np
 from keras_monokan.proof import intervals
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.steps import (
-    Constant,
+    ConstantStep,
     EdgeSum,
     Gather,
     Leaky,
@@ -116,7 +116,7 @@ def _summarise(step: Step, inputs: list[Facts], num_features: int) -> Facts:
         own = np.isin(np.arange(num_features), step.feature)[:, None].astype(float)
         value = Interval(*(np.full(1, end) for end in dtype_range(step.spec.dtype)))
         return Facts(Interval(0 * own, own), own >= 0, own >= 0, value)
-    if isinstance(step, Constant):
+    if isinstance(step, ConstantStep):
         return replace(_derive(one, [], num_features), value=_hull(Interval.point(step.value)))
     if isinstance(step, Gather):
         one = Merge(**parts, kind="mix")
@@ -175,7 +175,7 @@ def _source(step: Source, inputs: list[Facts], num_features: int) -> Facts:
 
 
 @_derive.register
-def _constant(step: Constant, inputs: list[Facts], num_features: int) -> Facts:
+def _constant(step: ConstantStep, inputs: list[Facts], num_features: int) -> Facts:
     straight = np.ones((num_features, step.size), bool)
     return Facts(Interval.point(~straight), straight, straight, Interval.point(step.value))
 

@@ -11,7 +11,8 @@ from keras import layers
 from keras_monokan.clamped_layers import weight_in_use
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof import intervals
-from keras_monokan.proof.builder import (
+from keras_monokan.proof.intervals import Interval
+from keras_monokan.proof.step_builder import (
     TOO_LARGE,
     Builder,
     NoRuleError,
@@ -19,7 +20,6 @@ from keras_monokan.proof.builder import (
     check_finite,
     row_shape,
 )
-from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.steps import EdgeSum, Leaky, Pointwise
 from keras_monokan.shapes import activations
 from keras_monokan.spline import ranges

@@ -12,7 +12,7 @@ from keras_monokan import types
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.steps import (
     LARGE,
-    Constant,
+    ConstantStep,
     Gather,
     Merge,
     Opaque,
@@ -22,7 +22,7 @@ from keras_monokan.proof.steps import (
     Step,
 )
 from keras_monokan.shapes import activations
-from keras_monokan.shapes.activations import Activation
+from keras_monokan.shapes.activations import MonotoneActivation
 from keras_monokan.shapes.arguments import OPEN, Bounds
 from keras_monokan.spline.edges import to_numpy
 
@@ -207,7 +207,7 @@ class Builder:
         """A tensor or a constant, broadcast to the shape of the output."""
         shape = self.shapes[0]
         if not isinstance(value, Ref):
-            return self.add(Constant, [], value=self.spread(value))
+            return self.add(ConstantStep, [], value=self.spread(value))
         if len(value.shape) != len(shape) or (value.shape[0] == 1 and shape[0] != 1):
             raise NoRuleError("it broadcasts along the batch axis")
         pairs = zip(value.shape[1:], shape[1:], strict=True)
@@ -234,12 +234,14 @@ class Builder:
         )
         return self.add(Scale, [x], x.shape, factor=factor, shift=shift, layer=layer)
 
-    def activate(self, x: Ref, function: Activation | types.Activation) -> Ref:
+    def activate(self, x: Ref, function: MonotoneActivation | types.Activation) -> Ref:
         if isinstance(function, keras.Layer):
             return self.apply(function, x)
         if function is keras.activations.softmax or function is keras.ops.softmax:
             return self.softmax(x, -1)
-        known = function if isinstance(function, Activation) else activations.identify(function)
+        known = (
+            function if isinstance(function, MonotoneActivation) else activations.identify(function)
+        )
         if known is None:
             name = getattr(function, "__name__", function)
             raise NoRuleError(f"its activation {name!r} is not known to be monotone")

@@ -18,8 +18,7 @@ from keras import KerasTensor, tree
 
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.proof import op_properties as habits
-from keras_monokan.proof.builder import Builder, NoRuleError, Ref, join_masks, whole_dtype
-from keras_monokan.proof.calls import (
+from keras_monokan.proof.keras_calls import (
     Call,
     Program,
     call_on,
@@ -29,9 +28,10 @@ from keras_monokan.proof.calls import (
     match_inputs,
     read_program,
 )
-from keras_monokan.proof.ids import ids_taken_by, is_cast, is_lookup
+from keras_monokan.proof.lookup_ids import ids_taken_by, is_cast, is_lookup
 from keras_monokan.proof.opaque_check import MIXES_ROWS, Behaviour, try_out
 from keras_monokan.proof.rules import find_rule
+from keras_monokan.proof.step_builder import Builder, NoRuleError, Ref, join_masks, whole_dtype
 from keras_monokan.proof.steps import Step
 
 

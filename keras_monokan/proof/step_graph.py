@@ -10,12 +10,12 @@ import numpy as np
 from keras import tree
 
 from keras_monokan import types
-from keras_monokan.proof.builder import Builder, Ref, row_shape, whole_dtype
-from keras_monokan.proof.calls import describe, has_graph, input_structure, why_no_graph
-from keras_monokan.proof.interfaces import ClaimHolder, NamedInputs
-from keras_monokan.proof.lowering import Lowering
-from keras_monokan.proof.overrides import changed_prediction, library_class
+from keras_monokan.proof.keras_calls import describe, has_graph, input_structure, why_no_graph
+from keras_monokan.proof.layers_to_steps import Lowering
+from keras_monokan.proof.overridden_methods import changed_prediction, library_class
+from keras_monokan.proof.step_builder import Builder, Ref, row_shape, whole_dtype
 from keras_monokan.proof.steps import LARGE, Source, Step
+from keras_monokan.proof.table_interfaces import ClaimHolder, NamedInputs
 from keras_monokan.shapes.arguments import Features, hint
 
 

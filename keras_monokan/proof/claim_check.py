@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from keras_monokan.proof.graph import Graph
-from keras_monokan.proof.propagate import Facts, is_defined, join
+from keras_monokan.proof.bound_propagation import Facts, is_defined, join
+from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import (
     EdgeSum,
     Gather,

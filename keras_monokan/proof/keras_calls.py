@@ -9,7 +9,7 @@ import keras
 from keras import KerasTensor, tree
 
 from keras_monokan._backend.threads import TRACING, quietly
-from keras_monokan.proof.overrides import changed_method, library_class
+from keras_monokan.proof.overridden_methods import changed_method, library_class
 
 
 @dataclass(frozen=True, eq=False)

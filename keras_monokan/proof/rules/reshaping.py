@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_monokan.clamped_layers import keras_type
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.builder import TOO_LARGE, Builder, NoRuleError, Operand, Ref, Rule
+from keras_monokan.proof.step_builder import TOO_LARGE, Builder, NoRuleError, Operand, Ref, Rule
 from keras_monokan.proof.steps import Gather
 from keras_monokan.shapes import activations
 
