@@ -9,8 +9,7 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_monokan.proof.claim_check import format_range
-from keras_monokan.shapes.arguments import OPEN, Bounds, range_to_config
+from keras_monokan.shapes.arguments import OPEN, Bounds, format_range, range_to_config
 
 MAX_LINES, MAX_NAMES = 30, 8
 PHRASES = {

@@ -18,7 +18,7 @@ from keras_monokan.proof.steps import (
     Source,
     Step,
 )
-from keras_monokan.shapes.arguments import OPEN, Shapes
+from keras_monokan.shapes.arguments import OPEN, Shapes, format_range
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,6 @@ class Failure:
 
 def output_facts(graph: Graph, facts: list[Facts]) -> Facts:
     return join([facts[index] for index in graph.outputs.values()])
-
-
-def format_range(low: float, high: float) -> str:
-    return f"[{low + 0:.4g}, {high + 0:.4g}]"
 
 
 def find_failures(graph: Graph, facts: list[Facts], shapes: Shapes) -> list[Failure]:

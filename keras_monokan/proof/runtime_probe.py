@@ -13,7 +13,6 @@ import keras
 import numpy as np
 
 from keras_monokan.proof.bound_propagation import Facts
-from keras_monokan.proof.claim_check import format_range
 from keras_monokan.proof.sample_inputs import (
     OutputRunner,
     Sweeps,
@@ -22,7 +21,7 @@ from keras_monokan.proof.sample_inputs import (
     has_costly_rows,
 )
 from keras_monokan.proof.step_graph import Graph
-from keras_monokan.shapes.arguments import OPEN, Shapes
+from keras_monokan.shapes.arguments import OPEN, Shapes, format_range
 from keras_monokan.spline.edges import to_numpy
 
 POINTS = 6  # on each line

@@ -1,15 +1,12 @@
 """What the proof asks of a table's first layer, and of an estimator. It imports neither."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import keras
 import numpy as np
 
+from keras_monokan.proof.certificate import Certificate
 from keras_monokan.shapes.claim import Claim
-
-if TYPE_CHECKING:
-    from keras_monokan.proof.certificate import Certificate
 
 
 class NamedInputs:
@@ -32,5 +29,5 @@ class ClaimHolder:
         """`claim`, with the shapes that the estimator was fitted with if it names none."""
         raise NotImplementedError
 
-    def in_own_terms(self, certificate: "Certificate") -> "Certificate":
+    def in_own_terms(self, certificate: Certificate) -> Certificate:
         raise NotImplementedError
