@@ -249,7 +249,7 @@ class SplineLayerState(keras.layers.Layer):
         if knots is None or base is None or knots.shape != (self.num_inputs, self.num_knots):
             low, high = self.knot_range
             even = np.linspace(low, high, self.num_knots)
-            knots = placement.separate(np.tile(even, (self.num_inputs, 1)), self.knot_dtype)
+            knots = placement.make_distinct(np.tile(even, (self.num_inputs, 1)), self.knot_dtype)
             base = placement.base_scaling(knots)
         scaling = Scaling.of_base(base, self.units).with_width_gain(gain)
         if self._config_target is not None and self._config_target.shape == (2, self.units):

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from keras_monokan import MonoKANDense, MonoKANWarning, certify, constrain, explain
 from keras_monokan._backend.retracing import retrace_models_using
-from keras_monokan._backend.threads import quietly
+from keras_monokan._backend.threads import suppress_warnings
 from tests.helpers import loans, normal
 
 TABLE, _ = loans(40)
@@ -117,7 +117,7 @@ def test_attribute_warns_once_for_rows_and_baseline(regressor):
 @pytest.mark.only_on("jax")
 def test_a_quiet_thread_leaves_the_warnings_of_others_alone():
     filters = list(warnings.filters)
-    with quietly(), ThreadPoolExecutor(1) as pool:
+    with suppress_warnings(), ThreadPoolExecutor(1) as pool:
         warnings.warn("ignored", stacklevel=1)
         with pytest.raises(UserWarning, match="heard"):
             pool.submit(warnings.warn, "heard").result()

@@ -9,19 +9,19 @@ from contextlib import contextmanager
 
 from keras_monokan.types import Tensor
 
-StandIn = Callable[[Tensor], Tensor]
+CallOverride = Callable[[Tensor], Tensor]
 
 
 class _StandIns(threading.local):
     def __init__(self) -> None:
-        self.by_layer: Mapping[int, StandIn] = {}
+        self.by_layer: Mapping[int, CallOverride] = {}
 
 
 _ACTIVE = _StandIns()
 
 
 @contextmanager
-def override_call(stand_ins: Mapping[int, StandIn]) -> Iterator[None]:
+def override_call(stand_ins: Mapping[int, CallOverride]) -> Iterator[None]:
     """Within the block, a `MonoKANDense` whose `id` is a key gives that function's result.
 
     A clamped Keras layer passes its stored weight to the function, and computes with the result.
@@ -34,5 +34,5 @@ def override_call(stand_ins: Mapping[int, StandIn]) -> Iterator[None]:
         _ACTIVE.by_layer = before
 
 
-def call_override_for(layer: object) -> StandIn | None:
+def call_override_for(layer: object) -> CallOverride | None:
     return _ACTIVE.by_layer.get(id(layer)) if _ACTIVE.by_layer else None

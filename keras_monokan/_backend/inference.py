@@ -1,87 +1,176 @@
-"""Runs a model in inference mode, and leaves its weights, seeds and compiled steps alone.
+"""Runs layers and models without changing their weights, seeds or compiled steps.
 
-`predict` would not do. It updates the statistics of a layer that is called with `training=True`,
-and on JAX it gives the weights' buffers away, which is not safe in threads.
+Keras's `predict` cannot be used for that. It updates the statistics of a layer that is called with
+`training=True`, and on JAX it takes the weights out of the model while it runs, which is not
+thread-safe.
+
+`CompiledFunction` suits many calls on a float32 batch, as in predictions and explanations.
+`ModelRunner` suits a few calls on any inputs, as in the checks of a proof or an export.
 """
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import keras
 import numpy as np
 from keras import ops, tree
 
-from keras_monokan._backend.threads import TRACING, quietly
-from keras_monokan.types import Rows
+from keras_monokan._backend.jit import jit_for_few_calls, jit_for_shapes
+from keras_monokan._backend.retracing import TracedFunction, nested_layers
+from keras_monokan._backend.threads import TRACING, suppress_warnings
+from keras_monokan.types import Rows, Tensor
 
-# Compiling is most of the wait for a function that runs a few times, so it is kept short.
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+TensorFunction = Callable[..., Tensor]
 
 
-class Inference:
-    """A function from a batch to the model's outputs, as a flat list of arrays.
+class CompiledFunction(TracedFunction):
+    """A compiled, thread-safe function of a float32 batch and the current weights of some layers.
 
-    Seeds and other state go on from call to call, in a copy. On JAX, each new shape compiles.
+    It is traced once for each shape of batch, and again after a layer's rules change.
+
+    Args:
+        layers: The layers or models whose weights `function` reads.
+        function: Maps a batch to a tensor, or to a list of tensors.
+        force_xla: Whether TensorFlow uses XLA even where Keras would not. `function` must then
+            return one tensor.
+    """
+
+    def __init__(
+        self, layers: Iterable[keras.Layer], function: TensorFunction, force_xla: bool = False
+    ) -> None:
+        self.function, self.force_xla = function, force_xla
+        self._by_shape: dict[tuple[int, ...], TensorFunction] = {}
+        super().__init__(layers)
+
+    @classmethod
+    def chain(cls, layers: Sequence[keras.Layer]) -> "CompiledFunction":
+        """Compile a sequence of this package's layers, which XLA makes several times as fast."""
+        return cls(layers, partial(apply_layers, layers), force_xla=True)
+
+    def __call__(self, batch: np.ndarray) -> np.ndarray:
+        batch = np.asarray(batch, "float32")
+        run = self._by_shape.get(batch.shape)
+        if run is None:
+            with TRACING:
+                run = self._by_shape.get(batch.shape) or self._trace(batch)
+                self._by_shape[batch.shape] = run
+        return tree.map_structure(ops.convert_to_numpy, run(batch))
+
+    def forget_traces(self) -> None:
+        self._by_shape = {}
+
+    def _trace(self, batch: np.ndarray) -> TensorFunction:
+        backend = keras.backend.backend()
+        if backend == "jax" or (backend == "tensorflow" and self.force_xla):
+            return _with_weights_as_arguments(self.function, self.layers, batch)
+        if backend == "tensorflow":
+            return _tensorflow_graph(self.function, self.layers, batch)
+        return partial(_call_stateless, self.function)
+
+
+class ModelRunner:
+    """Calls a model in inference mode, and returns its outputs as a flat list of arrays.
+
+    State that a call changes, such as a seed, carries over to the next call in a copy.
+
+    Attributes:
+        returned_dict: Whether the model's outputs were a dict before they were flattened.
     """
 
     def __init__(self, model: keras.Model) -> None:
         self.model = model
-        self.gave_dict = False  # whether the model's own outputs were a dict
+        self.returned_dict = False
         self._variables = list(model.variables)
-        self._changed: dict[int, Any] = {}
-        self._compiled: dict[str, Callable[..., Any]] = {}
+        self._updates: dict[int, Tensor] = {}  # new values, by position in `_variables`
+        self._by_shapes: dict[str, Callable[..., Any]] = {}
 
     def __call__(self, inputs: Rows) -> list[np.ndarray]:
-        with quietly():  # its user has seen the model's own warnings
-            values = [self._changed.get(k, v.value) for k, v in enumerate(self._variables)]
-            outputs, changed = self._function_for(values, inputs)(values, inputs)
-        self._changed.update(changed)
+        shapes = str([np.shape(part) for part in tree.flatten(inputs)])
+        with suppress_warnings():  # the user has already seen the model's warnings
+            values = [self._updates.get(k, v.value) for k, v in enumerate(self._variables)]
+            if shapes not in self._by_shapes:
+                self._by_shapes[shapes] = jit_for_few_calls(self._forward, (values, inputs))
+            outputs, updates = self._by_shapes[shapes](values, inputs)
+        self._updates.update(updates)
         return [np.asarray(ops.convert_to_numpy(output)) for output in outputs]
 
-    def _forward(self, values: list[Any], inputs: Rows) -> tuple[list[Any], dict[int, Any]]:
-        scope = keras.StatelessScope(list(zip(self._variables, values, strict=True)))
-        before = [scope.get_current_value(variable) for variable in self._variables]
-        with scope, without_gradients():
+    def _forward(
+        self, values: list[Tensor], inputs: Rows
+    ) -> tuple[list[Tensor], dict[int, Tensor]]:
+        """Return the flat outputs, and the new value of each variable that the call assigned."""
+        with _stateless_scope(self._variables, values) as scope:
+            before = [scope.get_current_value(variable) for variable in self._variables]
             outputs = self.model(tree.map_structure(_as_tensor, inputs), training=False)
-        self.gave_dict = isinstance(outputs, Mapping)
+        self.returned_dict = isinstance(outputs, Mapping)
         after = [scope.get_current_value(variable) for variable in self._variables]
-        changed = {k: new for k, new in enumerate(after) if new is not before[k]}
-        return tree.flatten(outputs), changed
-
-    def _function_for(self, values: list[Any], inputs: Rows) -> Callable[..., Any]:
-        if keras.backend.backend() != "jax":
-            return self._forward
-        key = str([part.shape for part in tree.flatten(inputs)])
-        if key not in self._compiled:
-            self._compiled[key] = self._compile(values, inputs)
-        return self._compiled[key]
-
-    def _compile(self, values: list[Any], inputs: Rows) -> Callable[..., Any]:
-        """Eager JAX compiles each op by itself, which takes far longer than all at once."""
-        import jax
-
-        try:
-            with TRACING:
-                lowered = jax.jit(self._forward).lower(values, inputs)
-        except Exception:  # text inputs, and layers that cannot be traced
-            return self._forward
-        try:
-            return lowered.compile(_HASTY)
-        except jax.errors.JaxRuntimeError:  # this XLA lacks an option
-            return lowered.compile()
+        updates = {k: new for k, new in enumerate(after) if new is not before[k]}
+        return tree.flatten(outputs), updates
 
 
-def _as_tensor(array: Any) -> Any:
-    is_text = isinstance(array, np.ndarray) and array.dtype.kind in "OU"
-    if is_text and keras.backend.backend() != "tensorflow":
-        return array
-    return ops.convert_to_tensor(array, "string" if is_text else array.dtype.name)
+def apply_layers(layers: Sequence[keras.Layer], x: Tensor) -> Tensor:
+    """Call `layers` in order. Building a `Sequential` would add a graph node to each layer."""
+    for layer in layers:
+        x = layer(x)
+    return x
 
 
-def without_gradients() -> AbstractContextManager[object]:
+@contextmanager
+def _stateless_scope(
+    variables: Sequence[keras.Variable], values: Sequence[Tensor]
+) -> Iterator[keras.StatelessScope]:
+    """Inside the block, `variables` read as `values`, and assignments stay in the scope."""
+    with keras.StatelessScope(list(zip(variables, values, strict=True))) as scope, _no_grad():
+        yield scope
+
+
+def _no_grad() -> AbstractContextManager[object]:
     if keras.backend.backend() != "torch":
         return nullcontext()
     import torch
 
     return torch.no_grad()
+
+
+def _call_stateless(function: TensorFunction, batch: Tensor) -> Tensor:
+    with _stateless_scope([], []):
+        return function(ops.convert_to_tensor(batch))
+
+
+def _with_weights_as_arguments(
+    function: TensorFunction, layers: list[keras.Layer], batch: np.ndarray
+) -> TensorFunction:
+    """Compile `function` so that each call passes in the layers' current weights."""
+    variables = [variable for layer in layers for variable in layer.variables]
+
+    def forward(*tensors: Tensor) -> Tensor:
+        with _stateless_scope(variables, tensors[:-1]):
+            return function(tensors[-1])
+
+    def arguments(x: np.ndarray) -> list[Tensor]:
+        return [*(variable.value for variable in variables), x]
+
+    compiled = jit_for_shapes(forward, arguments(batch))
+    return lambda x: compiled(*arguments(x))
+
+
+def _tensorflow_graph(
+    function: TensorFunction, layers: list[keras.Layer], batch: np.ndarray
+) -> TensorFunction:
+    """Trace `function` as a TensorFlow graph, with XLA only where Keras would use it."""
+    import tensorflow as tf
+
+    inner = (layer for owner in layers for layer in nested_layers(owner))
+    xla = keras.Model().jit_compile and all(layer.supports_jit for layer in inner)
+    graph = tf.function(partial(_call_stateless, function), autograph=False, jit_compile=xla)
+    concrete = graph.get_concrete_function(tf.TensorSpec(batch.shape, tf.float32))
+    return lambda x: concrete(tf.constant(x))
+
+
+def _as_tensor(array: Any) -> Any:
+    """Convert an array to a tensor. Text stays an array, unless the backend is TensorFlow."""
+    is_text = isinstance(array, np.ndarray) and array.dtype.kind in "OU"
+    if is_text and keras.backend.backend() != "tensorflow":
+        return array
+    return ops.convert_to_tensor(array, "string" if is_text else array.dtype.name)

@@ -9,7 +9,7 @@ import keras
 from keras_monokan._backend.threads import TRACING
 
 
-class Traced:
+class TracedFunction:
     """A function of some layers, other than a model's step, that must hear when they change."""
 
     def __init__(self, layers: Iterable[keras.Layer]) -> None:
@@ -21,7 +21,7 @@ class Traced:
         raise NotImplementedError
 
 
-_TRACED: WeakSet[Traced] = WeakSet()
+_TRACED: WeakSet[TracedFunction] = WeakSet()
 
 
 def nested_layers(layer: keras.Layer) -> list[keras.Layer]:

@@ -23,7 +23,7 @@ class _Muted(Warning, metaclass=_WhileQuiet):
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def suppress_warnings() -> Iterator[None]:
     """Ignore this thread's warnings. `catch_warnings` would swap the filters of all threads."""
     with _FILTER_LOCK:
         warnings.simplefilter("ignore", _Muted)

@@ -10,7 +10,7 @@ from types import ModuleType
 PREFIX = "keras_monokan."
 MOVED = {
     "_utils.batches": "_backend.batches",
-    "_utils.compiled": "_backend.compiled",
+    "_utils.compiled": "_backend.inference",
     "_utils.gradients": "_backend.gradients",
     "_utils.inference": "_backend.inference",
     "_utils.interception": "_backend.call_override",

@@ -7,8 +7,8 @@ import numpy as np
 from keras import ops
 
 from keras_monokan._backend.batches import predict_in_batches
-from keras_monokan._backend.compiled import Compiled, in_turn
 from keras_monokan._backend.gradients import gradient_of_sum
+from keras_monokan._backend.inference import CompiledFunction, apply_layers
 from keras_monokan.explain.ids import WholeColumn
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.types import Tensor
@@ -28,13 +28,13 @@ def by_gradients(subject: ModelView, output: int) -> Splitter:
         # Without its offset, a large target keeps the digits that the path is refined by.
         head = table.link.centred() if table.link.activation == "linear" else table.link
         layers = [*table.layers, head]
-        forward = partial(in_turn, layers)
+        forward = partial(apply_layers, layers)
 
     def value_and_gradient(points: Tensor) -> Tensor:
         slopes = gradient_of_sum(lambda z: forward(z)[:, output], points)
         return ops.concatenate([forward(points)[:, output, None], slopes], axis=1)
 
-    compiled = Compiled(layers, value_and_gradient)
+    compiled = CompiledFunction(layers, value_and_gradient)
     integrate = partial(_integrate, partial(predict_in_batches, compiled))
     whole = [k for k, column in enumerate(subject.columns) if isinstance(column, WholeColumn)]
     if not whole:

@@ -9,8 +9,8 @@ import numpy as np
 from keras import ops
 
 from keras_monokan._backend.call_override import call_override_for, override_call
-from keras_monokan._backend.compiled import Compiled
 from keras_monokan._backend.gradients import gradient_of_sum
+from keras_monokan._backend.inference import CompiledFunction
 from keras_monokan.clamped_layers import weight_in_use
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.surgery import swap_layers
@@ -77,7 +77,7 @@ def survey(subject: ModelView, matrix: np.ndarray, layers: Sequence[keras.Layer]
 
     dense = {id(each): _WatchedDense(each) for each in layers if not isinstance(each, MonoKANDense)}
     watched = subject.with_model(swap_layers(subject.model, dense)) if dense else subject
-    pulls, *inputs = Compiled([watched.model], measure)(matrix)
+    pulls, *inputs = CompiledFunction([watched.model], measure)(matrix)
     surveys = []
     for layer, x, pull in zip(layers, inputs, np.split(pulls, ends[:-1], axis=1), strict=True):
         x = x.reshape(-1, x.shape[-1]).astype(float)

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from keras_monokan import types
-from keras_monokan._backend.batches import LARGE, SMALL
+from keras_monokan._backend.batches import LARGE_BATCH, SMALL_BATCH
 from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.explain.attribution import as_rows
@@ -85,7 +85,7 @@ def solve(
     codes = np.full(len(matrix), np.nan)
     unreachable = () if solved.kind == "exposure" else _asymptotes(subject, output)
     rows = np.flatnonzero(np.isfinite(targets) & ~np.isin(targets, unreachable))
-    chunks = [rows[first : first + LARGE] for first in range(0, len(rows), LARGE)]
+    chunks = [rows[first : first + LARGE_BATCH] for first in range(0, len(rows), LARGE_BATCH)]
     with progress("Solving", len(chunks)) as bar, np.errstate(all="ignore"):
         for chunk in chunks:
             codes[chunk] = _roots(
@@ -190,7 +190,9 @@ def _roots(
         return direction * subject.predict(moved)[:, output].reshape(points.shape)
 
     # An estimator applies its link in float64, and pads every batch to thousands of rows.
-    dtype, batch_size = ("float32", SMALL) if subject.estimator is None else ("float64", LARGE)
+    dtype, batch_size = (
+        ("float32", SMALL_BATCH) if subject.estimator is None else ("float64", LARGE_BATCH)
+    )
     targets = direction * targets.astype(dtype).astype(float)
     rounding = 4 * float(np.finfo(dtype).eps)
     roots = invert(rising, targets, column.reader.typical(column), rounding, batch_size)

@@ -10,7 +10,7 @@ from keras import ops
 
 from keras_monokan import types
 from keras_monokan._backend.batches import predict_in_batches
-from keras_monokan._backend.compiled import Compiled
+from keras_monokan._backend.inference import CompiledFunction
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan._utils.user_warnings import warn_once
@@ -71,7 +71,7 @@ class ModelView:
         self.names = [name_of(key) for key in keys]
         self._specs = keras.tree.flatten(self.graph.structure)
         self._keras_names: list[Hashable] | None = None
-        self._compiled: Compiled | None = None
+        self._compiled: CompiledFunction | None = None
 
     def with_model(self, model: types.Model) -> "ModelView":
         """Another model with the same inputs, which takes the matrices that this one has read."""
@@ -206,7 +206,7 @@ class ModelView:
         if self.estimator is not None:
             return self.estimator.table_model().outputs(matrix.astype("float32"))
         if self._compiled is None:
-            self._compiled = Compiled([self.model], self.call)
+            self._compiled = CompiledFunction([self.model], self.call)
         return predict_in_batches(self._compiled, matrix.astype("float32")).astype(float)
 
     @property

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_monokan._backend.call_override import StandIn, override_call
+from keras_monokan._backend.call_override import CallOverride, override_call
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.clamped_layers import ClippedWeightLayer, weight_in_use
 from keras_monokan.export.job import HALF_DTYPES, Job
@@ -26,7 +26,7 @@ Endpoint = Callable[..., dict[str, tf.Tensor]]
 
 def folded(model: keras.Model, wide: bool = False) -> AbstractContextManager[None]:
     """While it lasts, projected curves and clipped weights are traced as constants."""
-    stand_ins: dict[int, StandIn] = {}
+    stand_ins: dict[int, CallOverride] = {}
     for layer in nested_layers(model):
         if isinstance(layer, MonoKANDense) and layer.built:
             stand_ins[id(layer)] = layer.frozen(wide)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 import keras_monokan
 from keras_monokan import types
-from keras_monokan._backend.inference import Inference
+from keras_monokan._backend.inference import ModelRunner
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.files import weights_sha256
 from keras_monokan._utils.sampling import as_model_inputs
@@ -218,7 +218,7 @@ def _for_model(
         for part, tensor in zip(rows, tensors, strict=True)
     ]
     # `predict` would split the rows among a distribution's devices, and wait for other processes.
-    inference = Inference(model)
+    inference = ModelRunner(model)
     try:
         results = inference(keras.tree.pack_sequence_as(graph.structure, rows))
     except Exception:
@@ -227,7 +227,7 @@ def _for_model(
     if any(np.isnan(result.astype(float)).any() for result in results):  # JAX raises nothing
         _require_valid_ids(graph, names, rows)
     outputs = list(graph.outputs)
-    if len(results) == 1 and not inference.gave_dict:
+    if len(results) == 1 and not inference.returned_dict:
         outputs = ["outputs"]
     elif len(outputs) != len(results):
         outputs = [f"output_{i}" for i in range(len(results))]

@@ -8,7 +8,7 @@ from typing import Any
 import keras
 from keras import KerasTensor, tree
 
-from keras_monokan._backend.threads import TRACING, quietly
+from keras_monokan._backend.threads import TRACING, suppress_warnings
 from keras_monokan.proof.overridden_methods import changed_method, library_class
 
 
@@ -162,7 +162,7 @@ def match_inputs(model: keras.Model, given: Any) -> list[Any]:
     leaves = tree.flatten(given)
     markers = [keras.ops.convert_to_tensor([[float(k)]], "float32") for k in range(len(leaves))]
     inputs = [keras.Input((1,), dtype="float32", name=tensor.name) for tensor in model.inputs]
-    with quietly():  # the real model has given its warnings already
+    with suppress_warnings():  # the real model has given its warnings already
         twin = keras.Model(tree.pack_sequence_as(input_structure(model), inputs), inputs)
         arrived = twin(tree.pack_sequence_as(given, markers))
     return [leaves[int(keras.ops.convert_to_numpy(each).item())] for each in tree.flatten(arrived)]

@@ -13,7 +13,7 @@ import keras
 import numpy as np
 from keras import KerasTensor, ops, tree
 
-from keras_monokan._backend.threads import quietly
+from keras_monokan._backend.threads import suppress_warnings
 from keras_monokan.proof.keras_calls import Call
 from keras_monokan.types import Tensor
 
@@ -43,7 +43,7 @@ def try_out(call: Call, dtypes: list[str], training: bool) -> Behaviour:
     """Make `call` a few times, on inputs of `dtypes`. No weight or seed is changed."""
     trial = _Trial(call, dtypes, training)
     try:
-        with keras.StatelessScope() as scope, quietly(), np.errstate(all="ignore"):
+        with keras.StatelessScope() as scope, suppress_warnings(), np.errstate(all="ignore"):
             # Positive rows too, since a logarithm would turn the others into NaN.
             erratic = trial.compare(positive=False) or trial.compare(positive=True)
             variables = getattr(call.op, "variables", [])

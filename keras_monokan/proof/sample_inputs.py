@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import keras
 import numpy as np
 
-from keras_monokan._backend.inference import Inference
+from keras_monokan._backend.inference import ModelRunner
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.lookup_ids import valid_ids
@@ -116,7 +116,7 @@ class OutputRunner:
     """Takes rows for each input to the outputs that a claim covers, one array each."""
 
     def __init__(self, model: keras.Model, graph: Graph) -> None:
-        self.graph, self.inference = graph, Inference(model)
+        self.graph, self.inference = graph, ModelRunner(model)
 
     def __call__(self, rows: list[np.ndarray]) -> list[np.ndarray]:
         results = self.inference(keras.tree.pack_sequence_as(self.graph.structure, rows))

@@ -80,7 +80,7 @@ def column_knots(
     return np.sort(np.concatenate([place(inliers, num_knots - len(outer)), outer]))
 
 
-def separate(knots: np.ndarray, dtype: str) -> np.ndarray:
+def make_distinct(knots: np.ndarray, dtype: str) -> np.ndarray:
     """Round (inputs, K) ascending knots to `dtype`, and push apart those that rounding merges."""
     rounded = knots.astype(dtype)
     for k in range(1, rounded.shape[1]):
@@ -117,4 +117,4 @@ def knots_for(
             )
         is_hidden = hidden is not None and hidden[index]
         knots.append(column_knots(column, num_knots, is_hidden, levels_off[index]))
-    return separate(np.array(knots), dtype)
+    return make_distinct(np.array(knots), dtype)

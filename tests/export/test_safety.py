@@ -38,11 +38,11 @@ def visible(base):
 def predict_with(predict, monkeypatch):
     """Stand in for the original's predictions on its own device."""
 
-    class Other(job.Inference):
+    class Other(job.ModelRunner):
         def __call__(self, inputs):
             return [predict(inputs)]
 
-    monkeypatch.setattr(job, "Inference", Other)
+    monkeypatch.setattr(job, "ModelRunner", Other)
 
 
 @pytest.fixture

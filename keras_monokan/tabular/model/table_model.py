@@ -9,7 +9,7 @@ import keras
 import numpy as np
 
 from keras_monokan._backend.batches import predict_in_batches
-from keras_monokan._backend.compiled import Compiled, in_turn
+from keras_monokan._backend.inference import CompiledFunction, apply_layers
 from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.table_interfaces import ClaimHolder
@@ -26,7 +26,7 @@ from keras_monokan.types import Table, Tensor
 FAR, MUCH = 1.5, 0.5
 MAX_BATCH_ROWS, MAX_BATCH_VALUES = 4096, 2**24
 # Each model without its link, compiled once. Predicting must not change an estimator's attributes.
-_SCORERS: WeakKeyDictionary[keras.Model, Compiled] = WeakKeyDictionary()
+_SCORERS: WeakKeyDictionary[keras.Model, CompiledFunction] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class TableModel:
             return self
         rows = keras.Input((len(self.columns),), dtype="float32", name="table")
         exposure = Exposure(position, name="exposure", dtype="float32")
-        outputs = exposure([in_turn(self.model.layers, rows), rows])
+        outputs = exposure([apply_layers(self.model.layers, rows), rows])
         return replace(self, model=keras.Model(rows, outputs, name="monokan"))
 
     @classmethod
@@ -158,7 +158,7 @@ class TableModel:
     def scores(self, matrix: np.ndarray) -> np.ndarray:
         """What the link is given."""
         if self.model not in _SCORERS:
-            _SCORERS.setdefault(self.model, Compiled.chain([self.encoder, *self.layers]))
+            _SCORERS.setdefault(self.model, CompiledFunction.chain([self.encoder, *self.layers]))
         return predict_in_batches(_SCORERS[self.model], matrix, self._batch_size())
 
     def _batch_size(self) -> int:

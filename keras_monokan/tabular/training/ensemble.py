@@ -176,7 +176,7 @@ class Ensemble:
             two_valued = ((values == values.min()) | (values == values.max())).all()
             straight.append(two_valued and not (selected[part.column] and part.role == "value"))
         straight[0] &= not all(straight)  # the first layer needs an input
-        self.knots = placement.separate(np.array(knots), "float32")
+        self.knots = placement.make_distinct(np.array(knots), "float32")
         self.straight, self.curved = np.flatnonzero(straight), np.flatnonzero(~np.array(straight))
         self.centres = np.array(means, "float32")[self.straight]
         self.gaps = np.ptp(self.knots, axis=1)[self.straight]
