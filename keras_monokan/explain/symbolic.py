@@ -140,7 +140,7 @@ def _table_formula(writer: "_Writer", table: TableModel, symbols: list["Expr"]) 
     outputs = [writer.affine(y, link.scale, b) for y, b in zip(outputs, link.offsets, strict=True)]
     if link.quantiles:
         extreme = sympy.Min if link.from_top else sympy.Max
-        rivals = [sorted(set(picks)) for picks in zip(*link.rivals(), strict=True)]
+        rivals = [sorted(set(picks)) for picks in zip(*link.quantile_indices(), strict=True)]
         outputs = [extreme(*(outputs[k] for k in picks), evaluate=False) for picks in rivals]
     if link.activation == "softmax":
         powers = [sympy.exp(y, evaluate=False) for y in outputs]

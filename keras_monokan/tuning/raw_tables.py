@@ -56,7 +56,7 @@ def learn(
     matrix = encode(columns, table, False, [])
     y, weights = y[used].astype(float), weights[used].astype(float)
     _, held_out = with_effects(
-        columns, matrix[used], y, weights, SquaredError().started(y, weights)
+        columns, matrix[used], y, weights, SquaredError().fit_intercept(y, weights)
     )
     matrix[used] = held_out.matrix
     return held_out.columns, matrix

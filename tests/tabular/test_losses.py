@@ -19,7 +19,7 @@ Y, SCORES = np.random.default_rng(0).poisson(2.0, 50), normal(50, 3) / 2
 
 def fitted(loss, y):
     """The mean deviance of `SCORES`, and their predictions."""
-    loss = loss.started(y, np.ones(len(y)))
+    loss = loss.fit_intercept(y, np.ones(len(y)))
     scores = SCORES[:, : loss.num_scores]
     tensors = [ops.convert_to_tensor(a, "float32") for a in (scores, loss.targets(y)[:, None])]
     found = array(loss.deviance(ops, *tensors, ops.convert_to_tensor(loss.offsets, "float32")))
@@ -40,7 +40,7 @@ def test_regression_deviances_match_scikit_learn():
 
 def test_the_loss_of_several_quantiles_is_their_mean_pinball_loss():
     levels = (0.1, 0.6, 0.95)
-    found, _, loss = fitted(losses.regression.Quantiles(several=levels), Y)
+    found, _, loss = fitted(losses.regression.Quantiles(all_levels=levels), Y)
     pairs = zip(SCORES.T * loss.scale + loss.offsets[0], levels, strict=True)
     expected = np.mean([metrics.mean_pinball_loss(Y, own, alpha=level) for own, level in pairs])
     assert found * loss.scale == pytest.approx(expected, 1e-5)

@@ -75,7 +75,7 @@ def test_copies_of_a_row_stay_in_one_fold_where_rows_are_not_grouped():
 
 def test_thinning_keeps_rare_events_and_the_total_weight():
     y = (np.arange(100_000) % 5000 == 17) * 1
-    loss = losses.Ordinal().started(y, np.ones(len(y)))
+    loss = losses.Ordinal().fit_intercept(y, np.ones(len(y)))
     rows = Rows(y[:, None], y[:, None], np.ones((len(y), 1))).thinned(loss, 2000)
     assert len(rows.x) == pytest.approx(2000, abs=20)
     assert rows.y.sum() == 20

@@ -2,6 +2,7 @@
 
 from keras_monokan.tabular.losses.base import Loss
 from keras_monokan.tabular.losses.classes import Ordinal, Softmax
+from keras_monokan.tabular.losses.link import Link
 from keras_monokan.tabular.losses.regression import (
     Gamma,
     LogLink,
@@ -14,6 +15,7 @@ from keras_monokan.tabular.losses.regression import (
 
 __all__ = [
     "Gamma",
+    "Link",
     "LogLink",
     "Loss",
     "Ordinal",

@@ -1,4 +1,4 @@
-"""What every loss has in common."""
+"""The base class of the losses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,23 +10,28 @@ import numpy as np
 from keras_monokan._utils.optional import require
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN, Bounds, Shapes
-from keras_monokan.tabular.model.layers import Link
+from keras_monokan.tabular.losses.link import Link
 from keras_monokan.types import Tensor
 
 REGRESSION_LOSSES: dict[str, type["Loss"]] = {}
-EVENT_ROWS = 10  # a rare event tells about as much as this many rows of an ordinary table
+ROWS_PER_EVENT = 10  # one rare event holds about as much information as this many ordinary rows
 
 
 @dataclass(frozen=True)
 class Loss:
-    """A loss, with its link: `prediction = clip(activation(score * scale + offsets))`.
+    """A loss and its inverse link: `prediction = clip(activation(score * scale + offsets))`.
 
-    A subclass with a `name` is a value of `MonoKANRegressor`'s `loss`.
+    A *score* is what the network computes. A subclass with a `name` becomes a value of
+    `MonoKANRegressor`'s `loss` argument.
 
     Attributes:
-        activation: The link's: "linear", "exponential", "sigmoid" or "softmax".
-        dispersion_factor: The loss over (its mean times this) is a negative log-likelihood: 2 for
-            a squared error or a deviance, and 1 for an absolute error. None says it is one already.
+        activation: "linear", "exponential", "sigmoid" or "softmax".
+        dispersion_factor: The mean loss times this factor estimates the dispersion, and the loss
+            divided by the dispersion is a negative log-likelihood. It is 2 for a squared error or
+            a deviance, and 1 for an absolute error. None fixes the dispersion at 1.
+        offsets: The intercept of each output.
+        scale: The size of one unit of score.
+        bounds: The range to which predictions are clipped.
     """
 
     name: ClassVar[str]
@@ -53,17 +58,17 @@ class Loss:
         """Refuse shapes that the link cannot have."""
 
     def for_shapes(self, shapes: Shapes) -> Self:
-        """A copy whose link keeps them."""
+        """A copy whose link keeps the claimed shapes."""
         return replace(self, bounds=shapes.output)
 
-    def started(self, y: np.ndarray, weights: np.ndarray) -> Self:
-        """A copy at whose link a score of zero is the best constant prediction."""
+    def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
+        """A copy for which a score of zero gives the best constant prediction."""
         mean = np.average(y, weights=weights)
         spread = np.sqrt(np.average((y - mean) ** 2, weights=weights))
         return replace(self, offsets=(mean,), scale=spread or abs(mean) * 1e-7 or 1e-7)
 
     def targets(self, y: np.ndarray) -> np.ndarray:
-        """`y` as `deviance` takes it."""
+        """The targets on the scale that `deviance` takes."""
         return (y - self.offsets[0]) / self.scale
 
     def deviance(self, xp: ModuleType, scores: Tensor, y: Tensor, offsets: Tensor) -> Tensor:
@@ -82,11 +87,11 @@ class Loss:
         raise NotImplementedError
 
     def typical(self, deviances: np.ndarray, weights: np.ndarray) -> float:
-        """The size of a row's loss, which sets the dispersion and what counts as progress."""
+        """The loss of a typical row. It sets the dispersion and early stopping's tolerance."""
         return float(np.average(deviances, weights=weights))
 
     def information(self, y: np.ndarray, weights: np.ndarray) -> float:
-        """What a row tells, up to 1. It is less where the events that matter are rare."""
+        """The information in one row, from 0 to 1. It is below 1 where events are rare."""
         return 1.0
 
     def expected_outputs(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
@@ -94,7 +99,7 @@ class Loss:
         return None
 
     def calibrated(self, scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Self:
-        """A copy whose offsets make the outputs average that, where the bounds allow it."""
+        """A copy whose offsets make the outputs average `expected_outputs`, if the bounds allow."""
         wanted = self.expected_outputs(y, weights)
         if wanted is None:
             return self
@@ -112,22 +117,24 @@ class Loss:
 
     @property
     def num_scores(self) -> int:
+        """How many scores the network gives for each row."""
         return 1
 
     @property
-    def num_own(self) -> int:
-        """How many numbers of its own train with the network. They start at zero."""
+    def num_thresholds(self) -> int:
+        """How many threshold parameters train with the network. They start at zero."""
         return 0
 
-    def trained_offsets(self, xp: ModuleType, offsets: Tensor, own: Tensor) -> Tensor:
-        """The link's offsets, from those at the start and those numbers."""
+    def trained_offsets(self, xp: ModuleType, offsets: Tensor, thresholds: Tensor) -> Tensor:
+        """The link's offsets, given the initial ones and the trained threshold parameters."""
         return offsets
 
     def deviances(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """`deviance` in NumPy, with this loss's offsets."""
         return self.deviance(np, scores, y, np.array(self.offsets))
 
     def without_data(self) -> Self:
-        """A copy that is equal for all tables. Reading what it lacks gives NaN."""
+        """A copy with NaN for all that was fitted, so that it can be a key of compiled steps."""
         return replace(self, offsets=(np.nan,) * len(self.offsets), scale=np.nan, bounds=OPEN)
 
     def link(self, name: str | None = None) -> Link:
@@ -143,12 +150,12 @@ class Loss:
         return float(low / self.scale), float(high / self.scale)
 
 
-def _shift_for(mean: float, loss: Loss, inner: np.ndarray, weights: np.ndarray) -> float | None:
-    """What to add to `inner` for its activated, clipped values to average `mean`. If any does."""
+def _shift_for(mean: float, loss: Loss, linear: np.ndarray, weights: np.ndarray) -> float | None:
+    """The shift of the linear predictor that makes the outputs average `mean`, or None."""
     curve = activations.BY_NAME[loss.activation]
 
     def excess(shift: float) -> float:
-        outputs = np.clip(curve(inner + shift), *loss.bounds)
+        outputs = np.clip(curve(linear + shift), *loss.bounds)
         return float(np.average(outputs - mean, weights=weights))
 
     reach = 30 * loss.scale

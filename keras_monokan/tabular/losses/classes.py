@@ -1,4 +1,4 @@
-"""The losses for labels."""
+"""The losses for classification."""
 
 from dataclasses import dataclass, replace
 from types import ModuleType
@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.tabular.losses.base import EVENT_ROWS, Loss
+from keras_monokan.tabular.losses.base import ROWS_PER_EVENT, Loss
 from keras_monokan.types import Tensor
 
 
 @dataclass(frozen=True)
-class _OverClasses(Loss):
-    """Its targets are the classes' positions."""
+class _ClassificationLoss(Loss):
+    """A loss whose targets are class indices."""
 
     num_classes: int = 2
 
@@ -31,25 +31,29 @@ class _OverClasses(Loss):
         return y
 
     def information(self, y: np.ndarray, weights: np.ndarray) -> float:
-        mass = self._masses(y, weights)
-        return min(1.0, EVENT_ROWS * float(1 - mass.max() / mass.sum()))
+        totals = self._class_totals(y, weights)
+        return min(1.0, ROWS_PER_EVENT * float(1 - totals.max() / totals.sum()))
 
-    def _masses(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _class_totals(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.bincount(y, weights, self.num_classes) + 1e-3
 
 
-class Ordinal(_OverClasses):
-    """One score, and a threshold between each two classes. Two classes are the simplest case.
+class Ordinal(_ClassificationLoss):
+    """The all-threshold logistic loss for ordered classes. With two classes it is the log loss.
 
-    Its own numbers stretch the gaps between thresholds, on a log scale.
+    Link: `P(y > k) = sigmoid(score + offsets[k])`, the proportional odds model.
+    Loss: the mean over `k` of the binary cross-entropy of the event `y > k`.
+
+    Each threshold parameter is the logarithm of a factor on one gap between the offsets, so the
+    offsets stay in order.
     """
 
     activation = "sigmoid"
 
-    def started(self, y: np.ndarray, weights: np.ndarray) -> Self:
-        mass = self._masses(y, weights)
-        above = np.cumsum(mass[::-1])[::-1][1:]
-        return replace(self, offsets=tuple(np.log(above / (mass.sum() - above))))
+    def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
+        totals = self._class_totals(y, weights)
+        above = np.cumsum(totals[::-1])[::-1][1:]
+        return replace(self, offsets=tuple(np.log(above / (totals.sum() - above))))
 
     def deviance(self, xp: ModuleType, scores: Tensor, y: Tensor, offsets: Tensor) -> Tensor:
         logits = scores[:, :, None] + offsets  # of P(y > k)
@@ -64,20 +68,25 @@ class Ordinal(_OverClasses):
         return np.average(y[:, None] > np.arange(len(self.offsets)), axis=0, weights=weights)
 
     @property
-    def num_own(self) -> int:
+    def num_thresholds(self) -> int:
         return self.num_classes - 2
 
-    def trained_offsets(self, xp: ModuleType, offsets: Tensor, own: Tensor) -> Tensor:
-        gaps = (offsets[:-1] - offsets[1:]) * xp.exp(own)
+    def trained_offsets(self, xp: ModuleType, offsets: Tensor, thresholds: Tensor) -> Tensor:
+        gaps = (offsets[:-1] - offsets[1:]) * xp.exp(thresholds)
         return xp.concatenate([offsets[:1], offsets[:1] - xp.cumsum(gaps)])
 
 
-class Softmax(_OverClasses):
+class Softmax(_ClassificationLoss):
+    """The cross-entropy for classes without an order.
+
+    Link: `p = softmax(scores + offsets)`. Loss: `-log(p[y])`.
+    """
+
     activation = "softmax"
 
-    def started(self, y: np.ndarray, weights: np.ndarray) -> Self:
-        mass = self._masses(y, weights)
-        return replace(self, offsets=tuple(np.log(mass / mass.sum())))
+    def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
+        totals = self._class_totals(y, weights)
+        return replace(self, offsets=tuple(np.log(totals / totals.sum())))
 
     def deviance(self, xp: ModuleType, scores: Tensor, y: Tensor, offsets: Tensor) -> Tensor:
         by_member = (-1, scores.shape[1] // self.num_classes, self.num_classes)
@@ -91,12 +100,12 @@ class Softmax(_OverClasses):
         return np.bincount(y, weights, self.num_classes) / weights.sum()
 
     def calibrated(self, scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Self:
-        """The outputs are coupled, so each offset is corrected by its class's ratio, in turns."""
+        """Calibrate by iterative proportional fitting, since each offset moves every output."""
         loss, wanted = self, self.expected_outputs(y, weights) + 1e-12
         for _ in range(200):
-            found = np.average(loss.link().in_float64(scores), axis=0, weights=weights) + 1e-12
-            loss = replace(loss, offsets=tuple(loss.offsets + np.log(wanted / found)))
-            if abs(found / wanted - 1)[wanted > 1e-11].max() < 1e-6:
+            predicted = np.average(loss.link().in_float64(scores), axis=0, weights=weights) + 1e-12
+            loss = replace(loss, offsets=tuple(loss.offsets + np.log(wanted / predicted)))
+            if abs(predicted / wanted - 1)[wanted > 1e-11].max() < 1e-6:
                 break
         return loss
 

@@ -1,4 +1,4 @@
-"""The losses for numbers."""
+"""The losses for regression."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,14 +12,19 @@ from numpy.typing import ArrayLike
 
 from keras_monokan.shapes.arguments import Shapes
 from keras_monokan.tabular.losses import base
-from keras_monokan.tabular.losses.base import EVENT_ROWS, Loss
-from keras_monokan.tabular.model.layers import Link
+from keras_monokan.tabular.losses.base import ROWS_PER_EVENT, Loss
+from keras_monokan.tabular.losses.link import Link
 from keras_monokan.types import Tensor
 
-WILD = 1e5  # robust spreads. Float32 would lose a score beside a larger target.
+MAX_SCALED_TARGET = 1e5  # beside a larger target, float32 would round the score away
 
 
 class SquaredError(Loss):
+    """The squared error, which estimates the mean.
+
+    Link: identity, on the standardised target. Loss: `(y - prediction) ** 2`.
+    """
+
     name = "squared_error"
     dispersion_factor = 2.0
 
@@ -32,6 +37,11 @@ class SquaredError(Loss):
 
 @dataclass(frozen=True)
 class Quantile(Loss):
+    """The pinball loss, which estimates the quantile `q`.
+
+    Link: identity. Loss: `max(q * r, (q - 1) * r)`, where `r = y - prediction`.
+    """
+
     name = "quantile"
     dispersion_factor = 1.0
 
@@ -42,23 +52,23 @@ class Quantile(Loss):
         levels = _read_levels(settings["quantile"])
         if isinstance(settings["quantile"], Real):
             return cls(quantile=levels[0])
-        return Quantiles(quantile=levels[len(levels) // 2], several=levels)
+        return Quantiles(quantile=levels[len(levels) // 2], all_levels=levels)
 
     @property
     def levels(self) -> tuple[float, ...]:
         return (self.quantile,)
 
-    def started(self, y: np.ndarray, weights: np.ndarray) -> Self:
-        """The scale leaves the tails out, so that no wild target can set it."""
+    def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
+        """Start at the targets' quantile. The scale is winsorised, so no outlier can set it."""
         levels = [min(0.1, self.levels[0] / 2), self.quantile, max(0.9, (1 + self.levels[-1]) / 2)]
         low, start, high = _quantile(y, levels, weights)
-        loss = super().started(y.clip(low, high), weights)
+        loss = super().fit_intercept(y.clip(low, high), weights)
         if low == high and (others := y != start).any():  # nearly all targets are one value
             loss = replace(loss, scale=float(np.median(abs(y[others] - start))))
         return replace(loss, offsets=(start,) * self.num_scores)
 
     def targets(self, y: np.ndarray) -> np.ndarray:
-        return super().targets(y).clip(-WILD, WILD)
+        return super().targets(y).clip(-MAX_SCALED_TARGET, MAX_SCALED_TARGET)
 
     def typical(self, deviances: np.ndarray, weights: np.ndarray) -> float:
         cap = 3 * _quantile(deviances, max(0.9, self.levels[-1], 1 - self.levels[0]), weights)
@@ -70,18 +80,21 @@ class Quantile(Loss):
 
 @dataclass(frozen=True)
 class Quantiles(Quantile):
-    """A score for each level, on shared hidden units. The link keeps them in order."""
+    """The mean pinball loss of several quantiles, each with its own score.
 
-    several: tuple[float, ...] = ()
+    Link: identity, followed by a running maximum, so that the quantiles never cross.
+    """
+
+    all_levels: tuple[float, ...] = ()
     from_top: bool = False
 
     @property
     def levels(self) -> tuple[float, ...]:
-        return self.several
+        return self.all_levels
 
     @property
     def num_scores(self) -> int:
-        return len(self.several)
+        return len(self.all_levels)
 
     def check_shapes(self, shapes: Shapes) -> None:
         if (shapes.curvature > 0).any() and (shapes.curvature < 0).any():
@@ -108,7 +121,9 @@ class Quantiles(Quantile):
 
 @dataclass(frozen=True)
 class LogLink(Loss):
-    """Predicts `exp(score)` times the training mean. `targets` divides `y` by that mean.
+    """A loss with a log link: it predicts `exp(score)` times the training mean.
+
+    `targets` divides `y` by that mean.
 
     Attributes:
         power: The variance of `y` grows with its mean to this power.
@@ -134,7 +149,7 @@ class LogLink(Loss):
                 'limit. Drop "concave" and `slope_range`, or use loss="squared_error".'
             )
 
-    def started(self, y: np.ndarray, weights: np.ndarray) -> Self:
+    def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
         if not y.any():
             raise ValueError(f'loss="{self.name}" predicts above 0, so some `y` must reach there.')
         return replace(self, offsets=(np.log(np.average(y, weights=weights)),))
@@ -143,7 +158,7 @@ class LogLink(Loss):
         return y / np.exp(self.offsets[0])
 
     def information(self, y: np.ndarray, weights: np.ndarray) -> float:
-        return min(1.0, EVENT_ROWS * float(np.average(y > 0, weights=weights)))
+        return min(1.0, ROWS_PER_EVENT * float(np.average(y > 0, weights=weights)))
 
     def expected_outputs(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.array([np.average(y, weights=weights)])
@@ -153,12 +168,17 @@ class LogLink(Loss):
 
     @staticmethod
     def exp(xp: ModuleType, scores: Tensor) -> Tensor:
-        """With a straight tail, where it would overflow."""
+        """`exp`, continued as a straight line from 15 on, so that it cannot overflow."""
         capped = xp.minimum(scores, 15.0)
         return xp.exp(capped) * (1 + scores - capped)
 
 
 class Poisson(LogLink):
+    """The Poisson deviance, for counts and rates.
+
+    Link: logarithm. Loss: `2 * (y * log(y / mu) - y + mu)`, where `mu` is the prediction.
+    """
+
     name = "poisson"
 
     def deviance(self, xp: ModuleType, scores: Tensor, y: Tensor, offsets: Tensor) -> Tensor:
@@ -167,6 +187,11 @@ class Poisson(LogLink):
 
 @dataclass(frozen=True)
 class Gamma(LogLink):
+    """The gamma deviance, for amounts above zero.
+
+    Link: logarithm. Loss: `2 * (log(mu / y) + y / mu - 1)`, where `mu` is the prediction.
+    """
+
     name = "gamma"
 
     power: float = 2.0
@@ -183,6 +208,12 @@ class Gamma(LogLink):
 
 
 class Tweedie(LogLink):
+    """The Tweedie deviance with a power `p` between 1 and 2, for amounts that are often zero.
+
+    Link: logarithm. Loss, where `mu` is the prediction:
+    `2 * (y**(2-p) / ((1-p) * (2-p)) - y * mu**(1-p) / (1-p) + mu**(2-p) / (2-p))`.
+    """
+
     name = "tweedie"
 
     @classmethod

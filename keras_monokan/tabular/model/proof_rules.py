@@ -80,7 +80,10 @@ def _except_special_values(b: Builder, layer: ColumnEncoder, x: Ref) -> None:
 def _link_rule(b: Builder, layer: Link, x: Ref) -> Ref:
     x = b.scale(b.operand(x), layer.scale, np.array(layer.offsets))
     if layer.quantiles:
-        picks = [b.rearrange([x], partial(np.take, indices=k, axis=-1))[0] for k in layer.rivals()]
+        picks = [
+            b.rearrange([x], partial(np.take, indices=k, axis=-1))[0]
+            for k in layer.quantile_indices()
+        ]
         x = b.add(Merge, picks, kind="min" if layer.from_top else "max")
     if layer.activation == "softmax":
         return b.softmax(x, -1)

@@ -70,7 +70,7 @@ class Design:
         """Of the weights, which lie end to end in one vector."""
         kernels = [self.kernel_shape(depth) for depth in range(len(self.layers))]
         biases = [(self.members * layer.units,) for layer in self.layers]
-        return [*kernels, *biases, (self.flags, *biases[0]), (self.loss.num_own,)]
+        return [*kernels, *biases, (self.flags, *biases[0]), (self.loss.num_thresholds,)]
 
 
 class Weights(NamedTuple):
@@ -166,7 +166,7 @@ class Members:
         if self.design.bounded:
             scores = leaky_clip(scores, (settings.score_bounds[0], settings.score_bounds[1]))
         offsets = settings.offsets
-        if loss.num_own:
+        if loss.num_thresholds:
             offsets = loss.trained_offsets(keras.ops, offsets, weights.own)
         deviances = loss.deviance(keras.ops, scores, batch.y, offsets)
         total = ops.sum(deviances * batch.weights, axis=None)

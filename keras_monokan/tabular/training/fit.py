@@ -47,7 +47,7 @@ def fit_model(
     sample, in_total = as_rates(sample, columns, loss)
     if validation is not None:
         validation, _ = as_rates(validation, columns, loss)
-    loss = loss.for_shapes(shapes).started(sample.y, sample.weights)
+    loss = loss.for_shapes(shapes).fit_intercept(sample.y, sample.weights)
     information = loss.information(sample.y, sample.weights)
     recipes = choose_recipes(sample.x.shape, sample.size, information, settings)
     recipe = recipes[0]

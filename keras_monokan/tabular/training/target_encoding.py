@@ -32,7 +32,7 @@ def with_effects(
         matrix: The training rows, shuffled.
         y: Their targets, in their own units.
         weights: One per row. Only their ratios matter.
-        loss: After `started`.
+        loss: After `fit_intercept`.
     """
     final, training = list(columns), list(columns)
     large = [k for k, c in enumerate(columns) if _has_rarer_levels(c)]
