@@ -9,7 +9,8 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_monokan.shapes.arguments import OPEN, Bounds, format_range, range_to_config
+from keras_monokan._utils.formatting import format_numbers, format_range
+from keras_monokan.shapes.arguments import OPEN, Bounds, range_to_config
 
 MAX_LINES, MAX_NAMES = 30, 8
 PHRASES = {
@@ -132,7 +133,7 @@ class Certificate:
         if free:
             notes.append(f"No claim is made about {_listed(free, 'or')}.")
         for entry in self.claim.get("except", ()):
-            values = ", ".join(f"{value:.10g}" for value in entry["values"])
+            values = format_numbers(entry["values"], ", ", digits=10)
             notes.append(f"Outside the order of {entry['input']!r}, as special values: {values}.")
         if self.output_bounds != OPEN:
             notes.append(f"The output lies in {format_range(*self.output_bounds)}.")

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from keras_monokan._utils.formatting import format_range
 from keras_monokan.proof.bound_propagation import Facts, is_defined, join
 from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import (
@@ -18,7 +19,7 @@ from keras_monokan.proof.steps import (
     Source,
     Step,
 )
-from keras_monokan.shapes.arguments import OPEN, Shapes, format_range
+from keras_monokan.shapes.arguments import OPEN, Shapes
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_monokan._utils.formatting import format_numbers
 from keras_monokan.proof.claim_check import Failure
 from keras_monokan.proof.sample_inputs import (
     OutputRunner,
@@ -81,9 +82,10 @@ class _Search:
             again = self._predict(chosen)[:, output]
             if not np.allclose(again, found, rtol=0, atol=best[0] / 4):
                 return None
+        xs, ys = (format_numbers(part, " then ", digits=7) for part in (x[sweep, points], found))
         story = (
-            f"with input {self.shapes.keys[feature]!r} at {_listed(x[sweep, points])} and all "
-            f"else equal, the output is {_listed(found)}"
+            f"with input {self.shapes.keys[feature]!r} at {xs} and all "
+            f"else equal, the output is {ys}"
         )
         return self._as_rows(chosen), story
 
@@ -122,7 +124,3 @@ class _Search:
             keras.tree.pack_sequence_as(self.graph.structure, [part[i] for part in rows])
             for i in range(len(rows[0]))
         )
-
-
-def _listed(values: np.ndarray) -> str:
-    return " then ".join(f"{value:.7g}" for value in values)

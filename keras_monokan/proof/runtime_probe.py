@@ -12,6 +12,7 @@ from functools import partial
 import keras
 import numpy as np
 
+from keras_monokan._utils.formatting import format_numbers, format_range
 from keras_monokan.proof.bound_propagation import Facts
 from keras_monokan.proof.sample_inputs import (
     OutputRunner,
@@ -21,7 +22,7 @@ from keras_monokan.proof.sample_inputs import (
     has_costly_rows,
 )
 from keras_monokan.proof.step_graph import Graph
-from keras_monokan.shapes.arguments import OPEN, Shapes, format_range
+from keras_monokan.shapes.arguments import OPEN, Shapes
 from keras_monokan.spline.edges import to_numpy
 
 POINTS = 6  # on each line
@@ -168,7 +169,7 @@ class Probe:
     def _story(self, y: np.ndarray, line: int, points: list[int], entry: int) -> str:
         key = self.keys[self.lines.features[line]]
         xs, ys = (
-            " then ".join(f"{value:.6g}" for value in values)
+            format_numbers(values, " then ")
             for values in (self.lines.x[line, points], y[line, points, entry])
         )
         return f"with input {key!r} at {xs}, an output is {ys}"

@@ -106,11 +106,6 @@ def range_to_config(bounds: Bounds) -> list[float | None]:
     return [float(side) if math.isfinite(side) else None for side in bounds]
 
 
-def format_range(low: float, high: float) -> str:
-    """A range as messages show it. Adding 0 turns -0.0 into 0.0."""
-    return f"[{low + 0:.4g}, {high + 0:.4g}]"
-
-
 def _is_sequence(value: object) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 

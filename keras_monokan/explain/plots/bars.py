@@ -1,5 +1,6 @@
 """Columns ranked by importance, and the reasons for one row."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,15 +8,17 @@ import pandas as pd
 
 from keras_monokan import types
 from keras_monokan._utils.checks import check_count
+from keras_monokan._utils.formatting import format_cell, format_number
 from keras_monokan.explain.attribution import Reasons, as_rows, importances, read_ends
 from keras_monokan.explain.effects import values_of
 from keras_monokan.explain.model_view import ModelView, name_of
 from keras_monokan.explain.plots import drawing
-from keras_monokan.explain.plots.sheet import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_bar_label = partial(format_number, digits=3, whole_from=100)
 
 
 def plot_importance(
@@ -51,7 +54,7 @@ def draw_importance(
     top = found.iloc[:most]
     ax = drawing.axes_or_new(ax, (6.5, 1 + 0.28 * len(top)))
     ax.bar_label(
-        ax.barh(range(len(top)), top, color=drawing.BLUE), fmt=_number, padding=3, fontsize=8
+        ax.barh(range(len(top)), top, color=drawing.BLUE), fmt=_bar_label, padding=3, fontsize=8
     )
     name = subject.output_name(output or 0)
     if output is None and subject.num_outputs > 1:
@@ -94,7 +97,7 @@ def plot_reasons(
     (found,) = Reasons(subject, output).against(start, row)
     order = np.argsort(-abs(found), kind="stable")[: np.count_nonzero(found)]
     top, rest = np.split(order, [max_columns + (len(order) == max_columns + 1)])
-    values = [as_text(values_of(subject.columns[k], row[:, k])[0]) for k in top]
+    values = [format_cell(values_of(subject.columns[k], row[:, k])[0]) for k in top]
     labels = [
         f"{drawing.short(subject.names[k], 24)} = {v}" for k, v in zip(top, values, strict=True)
     ]
@@ -107,17 +110,13 @@ def plot_reasons(
     ax.use_sticky_edges = False
     colours = [drawing.BLUE if step > 0 else drawing.VERMILION for step in steps]
     bars = ax.barh(np.arange(len(steps)) + 1, steps, left=ends[:-1], color=colours)
-    ax.bar_label(bars, [_number(step, "+") for step in steps], padding=3, fontsize=8)
+    ax.bar_label(bars, [_bar_label(step, signed=True) for step in steps], padding=3, fontsize=8)
     ax.vlines(ends, np.arange(len(ends)), np.arange(len(ends)) + 1, color="0.5", lw=0.7)
     ax.plot(ends[[0, -1]], [0, len(ends)], "o", color="black")
     first = "typical row" if baseline is None else "baseline"
-    labels = [f"{first}: {_number(ends[0])}", *labels, f"this row: {_number(ends[-1])}"]
+    labels = [f"{first}: {_bar_label(ends[0])}", *labels, f"this row: {_bar_label(ends[-1])}"]
     _finish(ax, labels, subject.output_name(output))
     return drawing.figure_of(ax)
-
-
-def _number(value: float, sign: str = "") -> str:
-    return f"{value:{sign},.0f}" if 100 <= abs(value) < 1e15 else f"{value:{sign}.3g}"
 
 
 def _finish(ax: "Axes", labels: list[str], across: str) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from keras_monokan import types
+from keras_monokan._utils.formatting import format_cell
 from keras_monokan.explain.effects import Effect, Effects, values_of
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.plots import drawing
@@ -80,7 +81,7 @@ def draw_effect(ax: "Axes", effects: Effects, own: Effect, limits: tuple[float, 
     count = len(ordinary_values(column, own.codes))
     if column.is_text or count <= 2:
         kept = drawing.commonest(own.rows)
-        labels = [as_text(value) for value in values_of(column, own.codes[kept])]
+        labels = [format_cell(value) for value in values_of(column, own.codes[kept])]
         ax.plot(own.effects[kept], "o", color=drawing.BLUE, ms=5)
         drawing.label_levels(ax.xaxis, subject.names[index], labels, len(own.codes))
         drawing.draw_counts(ax, own.rows[kept])
@@ -92,7 +93,7 @@ def draw_effect(ax: "Axes", effects: Effects, own: Effect, limits: tuple[float, 
             values_of(column, own.codes[count:]), own.effects[count:], own.rows[count:], strict=True
         )
         for rank, (value, effect, rows) in enumerate(others):
-            words = f"{as_text(value)}: {rows:,.0f} rows"
+            words = f"{format_cell(value)}: {rows:,.0f} rows"
             ax.axhline(effect, color=f"C{rank + 1}", ls="--", lw=1, label=words)
         if count < len(own.codes):
             ax.legend(fontsize=7, frameon=False)
@@ -107,12 +108,3 @@ def draw_effect(ax: "Axes", effects: Effects, own: Effect, limits: tuple[float, 
                 if 0 <= tick <= limits[1] and tick >= ax.get_ylim()[0]
             ]
         )
-
-
-def as_text(value: object) -> str:
-    """A table's value, as a person would write it."""
-    if value is None or value != value:
-        return "(missing)"
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.6g}"
-    return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")

@@ -4,6 +4,8 @@ import base64
 import hashlib
 import io
 import json
+import math
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +17,7 @@ from numpy.typing import ArrayLike
 import keras_monokan
 from keras_monokan import types
 from keras_monokan._utils.files import replacing, weights_sha256, writable_file
+from keras_monokan._utils.formatting import format_cell, format_number
 from keras_monokan._utils.optional import require
 from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import warn_once
@@ -88,8 +91,8 @@ def report(
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
         )
-        environment.filters["number"] = lambda value: (
-            f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+        environment.filters["number"] = partial(
+            format_number, digits=4, whole_from=1e4, whole_below=math.inf
         )
         template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
         page = environment.from_string(template).render(
@@ -183,7 +186,7 @@ def _panel(effects: Effects, own: Effect, limits: tuple[float, float]) -> dict[s
     width = sheet.panel_width(subject, own)
     ax = _axes(4.4 * min(width, 2), 3.2)
     sheet.draw_effect(ax, effects, own, limits)
-    values = map(sheet.as_text, values_of(subject.columns[own.position], own.codes))
+    values = map(format_cell, values_of(subject.columns[own.position], own.codes))
     return {
         "name": subject.names[own.position],
         "picture": _picture(ax),

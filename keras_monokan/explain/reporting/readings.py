@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from keras_monokan._utils.formatting import format_cell
 from keras_monokan.explain.effects import values_of
-from keras_monokan.explain.plots.sheet import as_text
 from keras_monokan.tabular.features import Column
 
 KINDS = {"category": "category", "ordered": "ordered category", "yes_no": "yes or no"}
@@ -23,7 +23,7 @@ def reading(column: Column) -> dict[str, str]:
 
 
 def _texts(column: Column, codes: np.ndarray) -> list[str]:
-    return [as_text(value) for value in values_of(column, codes)]
+    return [format_cell(value) for value in values_of(column, codes)]
 
 
 def _rules(column: Column) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from keras_monokan._backend.batches import predict_in_batches
 from keras_monokan._backend.inference import CompiledFunction, apply_layers
+from keras_monokan._utils.formatting import format_number
 from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.table_interfaces import ClaimHolder
@@ -191,7 +192,7 @@ class TableModel:
 
 def _shown(column: Column, number: float) -> str:
     (value,) = column.decode(np.array([number]))
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return format_number(value) if isinstance(value, float) else str(value)
 
 
 class TableHolder(ClaimHolder):
