@@ -9,7 +9,7 @@ import numpy as np
 from keras import ops
 
 from keras_monokan._backend.call_override import override_call
-from keras_monokan._backend.processes import Processes
+from keras_monokan._backend.processes import ProcessGroup
 from keras_monokan._backend.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.sampling import sample_rows
 from keras_monokan.clamp.statistics import clamp_again, kept_claims
@@ -55,7 +55,7 @@ def adapt(
     layers = [layer for layer in nested_layers(model) if isinstance(layer, MonoKANDense)]
     if not layers:
         raise ValueError(f"Model {model.name!r} has no MonoKANDense layer to adapt.")
-    processes = Processes(model)
+    processes = ProcessGroup(model)
     inputs = getattr(model, "inputs", None) or [None]
     with processes.failing_together():
         rows = sample_rows(data, steps=steps, num_inputs=len(inputs))

@@ -13,7 +13,7 @@ from keras_monokan.spline.grid import make_grid
 from keras_monokan.spline.kernel import LEVEL, SlopeStorage, control_places, count_knots, sign_box
 from keras_monokan.spline.scaling import row_gains
 from keras_monokan.spline.separate import SeparateSplines
-from keras_monokan.spline.shared import Factors, SharedSplines
+from keras_monokan.spline.shared import FactorRules, SharedSplines
 from keras_monokan.types import Tensor
 
 
@@ -49,7 +49,7 @@ class NearLinear(keras.initializers.Initializer):
         return self._lines(generator, slopes, shape, rules, degree)
 
     def draw_shared(
-        self, shape: Sequence[int], units: int, rules: Factors, degree: int
+        self, shape: Sequence[int], units: int, rules: FactorRules, degree: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """A kernel of splines with a mean slope near 1, and the weights of their edges.
 
@@ -108,7 +108,7 @@ def first_weights(
     is_ours = isinstance(initializer, NearLinear)
     if isinstance(splines, SharedSplines):
         drawer = initializer if is_ours else NearLinear()
-        factors = Factors(storage.rules, splines.weight_rules)
+        factors = FactorRules(storage.rules, splines.weight_rules)
         kernel, edge_weights = drawer.draw_shared(shape, units, factors, storage.degree)
         return constant(kernel) if is_ours else initializer, constant(edge_weights / gain)
     gains = row_gains(shape[0], gain, np)

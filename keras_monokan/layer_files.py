@@ -14,7 +14,7 @@ from keras_monokan.shapes.declaration import Clamp, declared_rules
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Curves
-from keras_monokan.spline.reloading import reshaped_note
+from keras_monokan.spline.reloading import changed_curves_warnings
 from keras_monokan.spline.scaling import Scaling
 
 OPTIONAL_KEYS = ("clamp", "declared", "unit_scaling")
@@ -110,4 +110,4 @@ def _warn_if_reshaped(layer: SplineLayerState, saved_rules: EdgeRules | None) ->
         curves = splines.edge_curves(splines.project(weights, grid) if projected else weights, grid)
         return curves._replace(base=curves.base * (layer.base_activation is not None))
 
-    warn_once(reshaped_note(layer.name, curves_under, grid, layer.rules, saved_rules))
+    warn_once(changed_curves_warnings(layer.name, curves_under, grid, layer.rules, saved_rules))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from keras_monokan import layer_files, types
 from keras_monokan._backend.call_override import call_override_for
 from keras_monokan._backend.light_ops import ops
-from keras_monokan._backend.processes import Processes
+from keras_monokan._backend.processes import ProcessGroup
 from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.checks import check_count
 from keras_monokan._utils.sampling import sample_rows
@@ -176,7 +176,7 @@ class MonoKANDense(SplineLayerState):
                 `DataLoader`, a `keras.utils.PyDataset` or any iterable.
             steps: How many batches to read. An endless stream needs it.
         """
-        processes = Processes(self)
+        processes = ProcessGroup(self)
         with processes.failing_together():
             rows = sample_rows(data, steps=steps)
             if not isinstance(rows, np.ndarray):
@@ -214,7 +214,7 @@ class MonoKANDense(SplineLayerState):
         With `wide` it sums in float64, so that a row's bits do not depend on its batch.
         """
         dtypes = (self.knot_dtype, "float64" if wide else self.compute_dtype)
-        totals = frozen_totals(self.edges(), self.degree, self.splines.groups, dtypes)
+        totals = frozen_totals(self.edges(), self.degree, self.splines.blocks, dtypes)
         return lambda x: self.activate(self._with_leading_axes(totals(self._as_matrix(x)), x))
 
     def _as_matrix(self, inputs: Tensor) -> Tensor:

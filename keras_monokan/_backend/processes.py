@@ -13,11 +13,11 @@ import keras
 import numpy as np
 
 # From each process's array to all of them, stacked by rank.
-Gather = Callable[[np.ndarray], np.ndarray]
+AllGather = Callable[[np.ndarray], np.ndarray]
 TIMEOUT_SECONDS = 60.0
 
 
-class Processes:
+class ProcessGroup:
     """All that share a layer or model. Making this waits for the others, if there are any."""
 
     def __init__(self, layer: keras.Layer) -> None:
@@ -25,7 +25,7 @@ class Processes:
         gather = find.get(keras.backend.backend(), lambda _: None)(layer)
         if gather is not None:
             _wait_for_all(gather)
-        self._gather: Gather = gather or (lambda array: array[None])
+        self._gather: AllGather = gather or (lambda array: array[None])
 
     def first(self, array: np.ndarray) -> np.ndarray:
         """The array that the first process passes."""
@@ -44,7 +44,7 @@ class Processes:
             raise RuntimeError(f"`adapt` failed in process {failed[0]}. See the error there.")
 
 
-def _wait_for_all(gather: Gather) -> None:
+def _wait_for_all(gather: AllGather) -> None:
     """A collective cannot be given a timeout of its own, so a thread waits in it."""
     errors: list[Exception] = []
 
@@ -65,7 +65,7 @@ def _wait_for_all(gather: Gather) -> None:
         ) from (errors[0] if errors else None)
 
 
-def _on_jax(layer: keras.Layer) -> Gather | None:
+def _on_jax(layer: keras.Layer) -> AllGather | None:
     import jax
     from jax.experimental import multihost_utils
 
@@ -82,7 +82,7 @@ def _on_jax(layer: keras.Layer) -> Gather | None:
     return gather
 
 
-def _on_tensorflow(layer: keras.Layer) -> Gather | None:
+def _on_tensorflow(layer: keras.Layer) -> AllGather | None:
     import tensorflow as tf
 
     owners = (getattr(weight.value, "distribute_strategy", None) for weight in layer.weights)
@@ -100,7 +100,7 @@ def _on_tensorflow(layer: keras.Layer) -> Gather | None:
     return gather
 
 
-def _on_torch(layer: keras.Layer) -> Gather | None:
+def _on_torch(layer: keras.Layer) -> AllGather | None:
     """DDP copies all weights from rank 0 when it wraps a model. Until then no rank need wait."""
     import torch
     import torch.distributed as dist

@@ -46,6 +46,7 @@ MOVED = {
     "proof.verdict": "proof.claim_check",
     "sampling": "_utils.sampling",
     "shapes.clipping": "spline.clipping",
+    "spline.groups": "spline.blocks",
     "spline.light_ops": "_backend.light_ops",
     "spline.rules": "shapes.edge_rules",
     "tabular.base": "tabular.estimator",

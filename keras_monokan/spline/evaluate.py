@@ -22,21 +22,21 @@ class Basis(NamedTuple):
     geometry: Geometry
     heights: Tensor  # (ramps, 1, 1)
     means: Tensor  # (..., 1, ramps * inputs)
-    lookup: torch_paths.Lookup | None
+    lookup: torch_paths.LookupTable | None
     degree: int
-    blocks: int | None
+    num_blocks: int | None
 
 
-def make_basis(grid: Grid, degree: int, blocks: int | None = None) -> Basis:
+def make_basis(grid: Grid, degree: int, num_blocks: int | None = None) -> Basis:
     geometry = ramps.make_geometry(grid, degree)
     heights, means = ramps.heights_and_means(geometry, degree)
-    geometry = Geometry(*(_in_blocks(part, blocks) for part in geometry))
-    means = _in_blocks(means, blocks)
+    geometry = Geometry(*(_in_blocks(part, num_blocks) for part in geometry))
+    means = _in_blocks(means, num_blocks)
     means = ops.reshape(means, (*means.shape[:-3], 1, -1))
     lookup = None
     if keras.backend.backend() == "torch" and torch_paths.is_plain(geometry.knots):
         lookup = torch_paths.make_lookup(geometry, degree)
-    return Basis(geometry, heights, means, lookup, degree, blocks)
+    return Basis(geometry, heights, means, lookup, degree, num_blocks)
 
 
 def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bool) -> Tensor:
@@ -53,7 +53,7 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bo
     Returns:
         (..., units, batch), in the dtype of the knots.
     """
-    weights = _in_blocks(controls * basis.heights, basis.blocks)
+    weights = _in_blocks(controls * basis.heights, basis.num_blocks)
     weights = ops.reshape(weights, (*weights.shape[:-3], -1, weights.shape[-1]))
     offset = ops.swapaxes(basis.means @ weights, -1, -2)
     weights = ops.cast(ops.swapaxes(weights, -1, -2), dtype)
@@ -81,30 +81,30 @@ def base_term(
         return ops.cast(activation(z), x.dtype)
     if training or keras.backend.backend() == "torch":
         return ops.sigmoid(z)
-    return straight_through(ops.sigmoid(z), steady_sigmoid(ops.stop_gradient(z)))
+    return straight_through(ops.sigmoid(z), monotone_sigmoid(ops.stop_gradient(z)))
 
 
-def steady_sigmoid(z: Tensor) -> Tensor:
+def monotone_sigmoid(z: Tensor) -> Tensor:
     """TensorFlow's own sigmoid falls in its last bit here and there. On this grid `exp` cannot."""
     return 1 / (1 + ops.exp(-ramps.on_grid(z)))
 
 
-def _in_blocks(part: Tensor, blocks: int | None) -> Tensor:
+def _in_blocks(part: Tensor, num_blocks: int | None) -> Tensor:
     """(rows, blocks * inputs, units) to (blocks, rows, inputs, units)."""
-    if blocks is None:
+    if num_blocks is None:
         return part
-    return ops.swapaxes(ops.reshape(part, (part.shape[0], blocks, -1, part.shape[2])), 0, 1)
+    return ops.swapaxes(ops.reshape(part, (part.shape[0], num_blocks, -1, part.shape[2])), 0, 1)
 
 
 def _columns(
-    x: Tensor, geometry: Geometry, degree: int, steady: bool, dtype: object
+    x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool, dtype: object
 ) -> list[Tensor]:
     """Each family of ramps, (..., ramps * inputs, batch)."""
     found = []
     # tf2onnx moves a transpose across a broadcast wrongly, so the ranks must match first.
-    for part in ramps.columns(_with_knot_axis(x), geometry, degree, steady):
-        *blocks, count, inputs, _ = part.shape
-        found.append(ops.cast(ops.reshape(part, (*blocks, count * inputs, -1)), dtype))
+    for part in ramps.columns(_with_knot_axis(x), geometry, degree, bit_monotone):
+        *block_axis, count, inputs, _ = part.shape
+        found.append(ops.cast(ops.reshape(part, (*block_axis, count * inputs, -1)), dtype))
     return found
 
 
@@ -119,9 +119,11 @@ def _by_family(weights: Tensor, geometry: Geometry) -> list[Tensor]:
     return [weights[..., :split], weights[..., split:]]
 
 
-def _contract(degree: int, steady: bool, x: Tensor, weights: Tensor, *parts: Tensor) -> Tensor:
+def _contract(
+    degree: int, bit_monotone: bool, x: Tensor, weights: Tensor, *parts: Tensor
+) -> Tensor:
     geometry = Geometry(*parts)
-    columns = _columns(x, geometry, degree, steady, weights.dtype)
+    columns = _columns(x, geometry, degree, bit_monotone, weights.dtype)
     first, *others = (w @ c for w, c in zip(_by_family(weights, geometry), columns, strict=True))
     return sum(others, first)
 
@@ -172,16 +174,18 @@ def _gradient(
 ) -> tuple[Tensor, ...]:
     """It keeps nothing of the forward pass but its columns."""
     geometry = Geometry(*parts)
-    *blocks, _, inputs, _ = geometry.knots.shape
+    *block_axis, _, inputs, _ = geometry.knots.shape
     terms = []
     slopes = ramps.slopes(_with_knot_axis(x), geometry, degree)
     for own, slope in zip(_by_family(weights, geometry), slopes, strict=True):
         count = own.shape[-1] // inputs
-        pull = ops.reshape(ops.swapaxes(own, -1, -2) @ upstream, (*blocks, count, inputs, -1))
-        terms += ops.unstack(ops.cast(pull, x.dtype) * slope[..., :count, :, :], axis=len(blocks))
+        pull = ops.reshape(ops.swapaxes(own, -1, -2) @ upstream, (*block_axis, count, inputs, -1))
+        terms += ops.unstack(
+            ops.cast(pull, x.dtype) * slope[..., :count, :, :], axis=len(block_axis)
+        )
     # XLA fuses a chain of additions with the terms, but writes them all out for a reduction.
     for_x = sum(terms)
-    product = "gcb,gub->guc" if blocks else "cb,ub->uc"
+    product = "gcb,gub->guc" if block_axis else "cb,ub->uc"
     columns = _columns(x, geometry, degree, False, weights.dtype)
     for_weights = ops.concatenate([ops.einsum(product, c, upstream) for c in columns], axis=-1)
     return for_x, for_weights, *(ops.zeros_like(part) for part in parts)

@@ -4,16 +4,18 @@ import keras
 import numpy as np
 
 from keras_monokan._backend.light_ops import ops
+from keras_monokan.spline.blocks import find_blocks
 from keras_monokan.spline.evaluate import Basis, evaluate, make_basis
-from keras_monokan.spline.grid import Constant, Grid, Weights, make_grid, straight_through
-from keras_monokan.spline.groups import find_groups
+from keras_monokan.spline.grid import Constant, Grid, RampWeights, make_grid, straight_through
 from keras_monokan.spline.kernel import SlopeStorage
 from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.spline.torch_paths import Memo
 from keras_monokan.types import Tensor
 
 
-def projected_weights(storage: SlopeStorage | PaperStorage, kernel: Tensor, grid: Grid) -> Weights:
+def projected_weights(
+    storage: SlopeStorage | PaperStorage, kernel: Tensor, grid: Grid
+) -> RampWeights:
     """Projecting in each call makes the guarantee independent of who wrote the kernel."""
     if storage.active:
         kernel = straight_through(kernel, storage.project(ops.stop_gradient(kernel), grid))
@@ -26,15 +28,15 @@ class SplineSum:
     def __init__(self, storage: SlopeStorage | PaperStorage, degree: int, units: int) -> None:
         self.storage, self.degree = storage, degree
         removed = storage.rules.pruned
-        self.groups = find_groups(removed) if removed.shape[1] == units > 1 else None
-        if self.groups is not None:
-            self._real = Constant(self.groups.real)
+        self.blocks = find_blocks(removed) if removed.shape[1] == units > 1 else None
+        if self.blocks is not None:
+            self._real = Constant(self.blocks.real)
             self._edges, self._inputs = (
-                _Picker(self.groups.edges, 1),
-                _Picker(self.groups.inputs, 0),
+                _Gather(self.blocks.edges, 1),
+                _Gather(self.blocks.inputs, 0),
             )
-            self._knots = _Picker(self.groups.inputs.ravel(), 1)
-            self._units = _Picker(self.groups.units, 0)
+            self._knots = _Gather(self.blocks.inputs.ravel(), 1)
+            self._units = _Gather(self.blocks.units, 0)
         self._memo: Memo[tuple[Grid, Basis]] = Memo()
 
     def __call__(
@@ -43,7 +45,7 @@ class SplineSum:
         """For (inputs, rows): the splines' sums, (units, rows), and the base weights."""
         grid, basis = self._memo(knots, self._prepare)
         controls, level, base = projected_weights(self.storage, kernel, grid)
-        if self.groups is None:
+        if self.blocks is None:
             total = evaluate(x, basis, controls, dtype, training)
         else:
             own = self._edges(ops.reshape(controls, (controls.shape[0], -1)))
@@ -55,13 +57,13 @@ class SplineSum:
 
     def _prepare(self, knots: Tensor) -> tuple[Grid, Basis]:
         grid = make_grid(knots)
-        if self.groups is None:
+        if self.blocks is None:
             return grid, make_basis(grid, self.degree)
         own = Grid(*map(self._knots, grid))
-        return grid, make_basis(own, self.degree, len(self.groups.inputs))
+        return grid, make_basis(own, self.degree, len(self.blocks.inputs))
 
 
-class _Picker:
+class _Gather:
     """Takes fixed positions along an axis. PyTorch gets them as a tensor just once."""
 
     def __init__(self, positions: np.ndarray, axis: int) -> None:

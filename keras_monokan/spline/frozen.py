@@ -12,9 +12,9 @@ import numpy as np
 from keras import ops
 
 from keras_monokan.spline import ramps
+from keras_monokan.spline.blocks import Blocks
 from keras_monokan.spline.edges import Edges
-from keras_monokan.spline.evaluate import base_term, steady_sigmoid
-from keras_monokan.spline.groups import Groups
+from keras_monokan.spline.evaluate import base_term, monotone_sigmoid
 from keras_monokan.spline.ranges import is_straight
 from keras_monokan.types import Tensor
 
@@ -22,14 +22,14 @@ TOP = 6.0  # the columns run up to this, since `relu6` is a clip that every runt
 
 
 def frozen_totals(
-    edges: Edges, degree: int, groups: Groups | None, dtypes: tuple[str, str]
+    edges: Edges, degree: int, blocks: Blocks | None, dtypes: tuple[str, str]
 ) -> Callable[[Tensor], Tensor]:
     """`FrozenSplines` plus the base term."""
-    splines, activation = FrozenSplines(edges, degree, groups, dtypes), edges.base_activation
+    splines, activation = FrozenSplines(edges, degree, blocks, dtypes), edges.base_activation
     if activation is None:
         return splines
     if activation is keras.activations.sigmoid:
-        activation = steady_sigmoid  # with no gradient to keep
+        activation = monotone_sigmoid  # with no gradient to keep
     scaling = np.stack([edges.base_center, edges.base_scale]).astype(dtypes[0])
 
     def totals(x: Tensor) -> Tensor:
@@ -48,13 +48,13 @@ class FrozenSplines:
     """
 
     def __init__(
-        self, edges: Edges, degree: int, groups: Groups | None, dtypes: tuple[str, str]
+        self, edges: Edges, degree: int, blocks: Blocks | None, dtypes: tuple[str, str]
     ) -> None:
-        self.degree, self.groups = degree, groups
+        self.degree, self.blocks = degree, blocks
         self.dtype, self.product_dtype = dtypes
         self.offset = edges.values[:, 0].sum(axis=0) + edges.bias
         # An input whose edges are all lines, as a category's flag, needs one column.
-        straight = np.all(is_straight(edges), axis=1) & (groups is None and self.dtype == "float32")
+        straight = np.all(is_straight(edges), axis=1) & (blocks is None and self.dtype == "float32")
         straight[0] &= not straight.all()
         self.straight, self.curved = np.flatnonzero(straight), np.flatnonzero(~straight)
         self.line_starts, self.line_slopes = edges.knots[straight, 0], edges.slopes[straight, 0]
@@ -77,18 +77,18 @@ class FrozenSplines:
 
     def __call__(self, inputs: Tensor) -> Tensor:
         x = inputs
-        if self.groups is not None:
-            x = ops.transpose(self._take(x, self.groups.inputs), (1, 0, 2))
+        if self.blocks is not None:
+            x = ops.transpose(self._take(x, self.blocks.inputs), (1, 0, 2))
         elif len(self.straight):
             x = self._take(x, self.curved)
         x = ops.expand_dims(x, -2)
         beyond = (x - self._constant(self.knots[..., [0, -1], :])) * self._constant(1 / self.reach)
         total = self._product(self._columns(x), self.weights, self.product_dtype)
         total = total + self._product(ops.relu(beyond), self.tails, self.product_dtype)
-        if self.groups is not None:
+        if self.blocks is not None:
             width = len(self.weights) * self.weights.shape[-1]
             total = ops.reshape(ops.transpose(total, (1, 0, 2)), (-1, width))
-            total = self._take(total, self.groups.units)
+            total = self._take(total, self.blocks.units)
         elif len(self.straight):
             along = self._take(inputs, self.straight) - self._constant(self.line_starts)
             total = total + self._product(
@@ -106,7 +106,7 @@ class FrozenSplines:
         t = position - k
         rest = 1 - t
         local = [1 - ramps.power(rest, self.degree), ramps.power(t, self.degree)]
-        if self.degree == 3:  # `ramps.steady_middle_ramp`, without a `where`
+        if self.degree == 3:  # `ramps.monotone_middle_ramp`, without a `where`
             half = ramps.middle_ramp(ops.minimum(t, rest))
             local.append(ops.abs(ops.floor(t + 0.5) - half))
         summed = ops.concatenate([ramp + k for ramp in local], axis=-1) * TOP
@@ -126,16 +126,16 @@ class FrozenSplines:
 
     def _by_input(self, array: np.ndarray) -> np.ndarray:
         """(inputs, n) to (..., 1, n, inputs)."""
-        array = array if self.groups is None else array[self.groups.inputs]
+        array = array if self.blocks is None else array[self.blocks.inputs]
         return array.swapaxes(-1, -2)[..., None, :, :]
 
     def _as_matrix(self, weights: np.ndarray) -> np.ndarray:
         """(inputs, n, units) to (..., n * inputs, units)."""
         weights = weights.swapaxes(0, 1)
-        if self.groups is None:
+        if self.blocks is None:
             return weights.reshape(-1, weights.shape[-1])
-        own = weights.reshape(len(weights), -1)[:, self.groups.edges] * self.groups.real
-        own = own.reshape(len(weights), *self.groups.inputs.shape, -1).swapaxes(0, 1)
+        own = weights.reshape(len(weights), -1)[:, self.blocks.edges] * self.blocks.real
+        own = own.reshape(len(weights), *self.blocks.inputs.shape, -1).swapaxes(0, 1)
         return own.reshape(len(own), -1, own.shape[-1])
 
     def _product(self, columns: Tensor, weights: np.ndarray, dtype: str) -> Tensor:

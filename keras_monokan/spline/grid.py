@@ -33,7 +33,7 @@ class Curves(NamedTuple):
     base: Tensor  # (inputs, units)
 
 
-class Weights(NamedTuple):
+class RampWeights(NamedTuple):
     """The same edges as the ramps take them."""
 
     controls: Tensor  # (ramps, inputs, units): each control slope times its width

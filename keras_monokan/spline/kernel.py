@@ -37,7 +37,7 @@ import numpy as np
 from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.arguments import is_limit
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.grid import Constant, Curves, Grid, Weights, straight_through
+from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, straight_through
 from keras_monokan.types import Tensor
 
 LEVEL, BASE, GAIN = -3, -2, -1
@@ -162,7 +162,7 @@ class SlopeStorage:
             mid_slopes = (slopes[:-1] + slopes[1:]) / 2
         return Curves(slopes, mid_slopes, kernel[LEVEL] * gain, kernel[BASE])
 
-    def weights(self, kernel: Tensor, grid: Grid) -> Weights:
+    def weights(self, kernel: Tensor, grid: Grid) -> RampWeights:
         """Those of a projected kernel. Without bends or limits, they are its rows."""
         rows = kernel.shape[0]
         controls, level, base, gain = ops.split(kernel, [rows + LEVEL, rows + BASE, rows + GAIN], 0)
@@ -172,7 +172,7 @@ class SlopeStorage:
                 controls = self._keep_limits(controls, ops)
             controls = controls * self._widths(grid, ops)
         gain = gain + 1
-        return Weights(controls * gain, level * gain, base)
+        return RampWeights(controls * gain, level * gain, base)
 
     def without_steps(self, kernel: Tensor, grid: Grid) -> Tensor:
         """The kernel of the same curves, were none of them stored as a bent one."""

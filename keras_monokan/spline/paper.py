@@ -11,7 +11,7 @@ import numpy as np
 from keras import ops
 
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.grid import Constant, Curves, Grid, Weights, rises
+from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, rises
 from keras_monokan.spline.kernel import BASE, GAIN
 from keras_monokan.types import Tensor
 
@@ -66,10 +66,10 @@ class PaperStorage:
             slopes * gain, mid_slopes * gain, xp.mean(values, axis=0) * gain, kernel[BASE]
         )
 
-    def weights(self, kernel: Tensor, grid: Grid) -> Weights:
+    def weights(self, kernel: Tensor, grid: Grid) -> RampWeights:
         curves = self.unpack(kernel, grid)
         controls = [curves.slopes * grid.spans, curves.mid_slopes * grid.widths]
-        return Weights(ops.concatenate(controls, axis=0), curves.level[None], curves.base[None])
+        return RampWeights(ops.concatenate(controls, axis=0), curves.level[None], curves.base[None])
 
     def pack(self, curves: Curves, grid: Grid) -> np.ndarray:
         """The kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""

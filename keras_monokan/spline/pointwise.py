@@ -23,7 +23,7 @@ from keras_monokan.types import Tensor
 PARTS = 4
 
 
-class Basis(NamedTuple):
+class PointwiseBasis(NamedTuple):
     """All that evaluation needs of the knots."""
 
     geometry: Geometry  # of parts (K, inputs)
@@ -32,11 +32,11 @@ class Basis(NamedTuple):
     degree: int
 
 
-def make_basis(grid: Grid, degree: int) -> Basis:
+def make_basis(grid: Grid, degree: int) -> PointwiseBasis:
     geometry = ramps.make_geometry(grid, degree)
     heights, means = ramps.heights_and_means(geometry, degree)
     geometry = Geometry(*ops.unstack(_computed_once(ops.stack(list(geometry), 0)[..., 0])))
-    return Basis(geometry, heights[..., 0], means[..., 0], degree)
+    return PointwiseBasis(geometry, heights[..., 0], means[..., 0], degree)
 
 
 def _computed_once(table: Tensor) -> Tensor:
@@ -51,7 +51,9 @@ def _computed_once(table: Tensor) -> Tensor:
     return ops.sum(ops.where(first, table[None], ops.zeros_like(table[None])), 0)
 
 
-def evaluate(x: Tensor, basis: Basis, controls: Tensor, level: Tensor, training: bool) -> Tensor:
+def evaluate(
+    x: Tensor, basis: PointwiseBasis, controls: Tensor, level: Tensor, training: bool
+) -> Tensor:
     """Each input's spline, in the shape of `x`.
 
     Args:
@@ -90,10 +92,14 @@ def _tails(weights: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
     return weights[0] * geometry.below[0], weights[last] * geometry.above[last]
 
 
-def _sum_ramps(x: Tensor, weights: Tensor, geometry: Geometry, degree: int, steady: bool) -> Tensor:
-    """Unless `steady`, each interval is a polynomial in Horner's form: monotone to rounding."""
+def _sum_ramps(
+    x: Tensor, weights: Tensor, geometry: Geometry, degree: int, bit_monotone: bool
+) -> Tensor:
+    """Unless `bit_monotone`, each interval is a polynomial in Horner's form."""
     total, *rises = _rises(weights, geometry)
-    table = rises if steady else ops.unstack(_computed_once(ops.stack(ramps.as_powers(rises), 0)))
+    table = (
+        rises if bit_monotone else ops.unstack(_computed_once(ops.stack(ramps.as_powers(rises), 0)))
+    )
     knots, inverse, zero = ops.unstack(geometry.knots), geometry.right, ops.zeros_like(x)
     reached = [ops.stop_gradient(x) >= knot for knot in knots]
     below, above = _tails(weights, geometry)
@@ -101,7 +107,7 @@ def _sum_ramps(x: Tensor, weights: Tensor, geometry: Geometry, degree: int, stea
     for k, own in enumerate(zip(*map(ops.unstack, table), strict=True)):
         t = ops.where(reached[k], (x - knots[k]) * inverse[k], zero)
         t = ops.where(reached[k + 1], zero + 1, t)
-        if steady:
+        if bit_monotone:
             total = sum(map(mul, own, ramps.of_interval(t, degree, True)), total)
         else:
             total = total + _horner(t, own)
@@ -160,7 +166,7 @@ def _sum_with_tangent(degree: int) -> Callable[[Tensor, Tensor, Geometry], Tenso
     """`_sum_ramps` for JAX, with a forward-mode rule whose transpose is TensorFlow's gradient."""
     import jax
 
-    function: Any = jax.custom_jvp(partial(_sum_ramps, degree=degree, steady=False))
+    function: Any = jax.custom_jvp(partial(_sum_ramps, degree=degree, bit_monotone=False))
 
     def rule(primals: tuple[Tensor, ...], tangents: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         (x, weights, geometry), (of_x, of_weights, _) = primals, tangents

@@ -78,7 +78,7 @@ def middle_ramp(t: Tensor) -> Tensor:
     return t * t * (3 - 2 * t)
 
 
-def steady_middle_ramp(t: Tensor) -> Tensor:
+def monotone_middle_ramp(t: Tensor) -> Tensor:
     """The same, in a form that never falls. Only its lower half is steep enough for rounding."""
     snapped = on_grid(ops.stop_gradient(t))
     t, lower = straight_through(t, snapped), snapped < 0.5
@@ -86,10 +86,12 @@ def steady_middle_ramp(t: Tensor) -> Tensor:
     return ops.where(lower, half, 1 - half)
 
 
-def of_interval(t: Tensor, degree: int, steady: bool) -> list[Tensor]:
+def of_interval(t: Tensor, degree: int, bit_monotone: bool) -> list[Tensor]:
     """An interval's ramps: for the slope at its start, that at its end, and any mid slope."""
     ends = [1 - power(1 - t, degree), power(t, degree)]
-    return ends if degree == 2 else [*ends, (steady_middle_ramp if steady else middle_ramp)(t)]
+    return (
+        ends if degree == 2 else [*ends, (monotone_middle_ramp if bit_monotone else middle_ramp)(t)]
+    )
 
 
 def as_powers(rises: Sequence[Tensor]) -> list[Tensor]:
@@ -118,7 +120,7 @@ def steps_for(tensor: Tensor) -> float:
     return STEPS["float64" if "float64" in str(tensor.dtype) else "float32"]
 
 
-def columns(x: Tensor, geometry: Geometry, degree: int, steady: bool) -> list[Tensor]:
+def columns(x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool) -> list[Tensor]:
     """The knots' ramps and any middle ramps. `x` is (..., 1, inputs, batch)."""
     offset, (started, passed, ended) = x - geometry.knots, _compare(x, geometry)
     zero = ops.zeros_like(offset)
@@ -131,7 +133,7 @@ def columns(x: Tensor, geometry: Geometry, degree: int, steady: bool) -> list[Te
     at_knots = geometry.share * rising + (1 - geometry.share) * levelling + tails
     if degree == 2:
         return [at_knots]
-    return [at_knots, (steady_middle_ramp if steady else middle_ramp)(t[..., :-1, :, :])]
+    return [at_knots, (monotone_middle_ramp if bit_monotone else middle_ramp)(t[..., :-1, :, :])]
 
 
 def slopes(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:

@@ -14,7 +14,7 @@ MAX_NAMED_INPUTS = 10
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def reshaped_note(
+def changed_curves_warnings(
     name: str,
     curves_under: Callable[[EdgeRules, bool], Curves],
     grid: Grid,

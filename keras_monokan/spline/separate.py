@@ -23,13 +23,13 @@ class SeparateSplines:
     Attributes:
         rules: Those of the edges.
         storage: The layout and the projection of the kernel.
-        groups: Any blocks that removed edges keep apart.
+        blocks: Any blocks that removed edges keep apart.
     """
 
     def __init__(self, rules: EdgeRules, storage: SlopeStorage | PaperStorage, units: int) -> None:
         self.rules, self.storage = rules, storage
         self._sum = SplineSum(storage, storage.degree, units)
-        self.groups = self._sum.groups
+        self.blocks = self._sum.blocks
 
     def totals(
         self,

@@ -22,14 +22,14 @@ from keras_monokan.spline.torch_paths import Memo
 from keras_monokan.types import Tensor
 
 
-class Factors(NamedTuple):
+class FactorRules(NamedTuple):
     """Rules under which a spline times a weight keeps an edge's rules."""
 
     splines: EdgeRules  # (inputs, 1)
     weights: EdgeRules  # (inputs, units) or (inputs, 1): signs and zeros
 
 
-def factor_rules(rules: EdgeRules) -> Factors:
+def factor_rules(rules: EdgeRules) -> FactorRules:
     """A spline increases if any of its edges has a direction, and each weight has that sign.
 
     A negative weight turns convex into concave. A spline whose edges need both is a line.
@@ -50,20 +50,20 @@ def factor_rules(rules: EdgeRules) -> Factors:
     )
     by_curvature = (convex.astype(int) - concave) * (bends_up.astype(int) - bends_down)
     signs = EdgeRules.from_signs(np.where(direction != 0, direction, by_curvature))
-    return Factors(splines, signs & EdgeRules.from_removed(rules.pruned))
+    return FactorRules(splines, signs & EdgeRules.from_removed(rules.pruned))
 
 
 class SharedSplines:
     """Has the methods and attributes of `SeparateSplines`."""
 
-    groups = None
+    blocks = None
 
     def __init__(self, rules: EdgeRules, storage: SlopeStorage) -> None:
         self.rules, self.storage = rules, storage
         self.weight_rules = factor_rules(rules).weights
         self._box = [Constant(self.weight_rules.low), Constant(self.weight_rules.high)]
         self._restricted = not self.weight_rules.free.all()
-        self._memo: Memo[tuple[Grid, pointwise.Basis]] = Memo()
+        self._memo: Memo[tuple[Grid, pointwise.PointwiseBasis]] = Memo()
 
     def totals(
         self,
@@ -88,7 +88,7 @@ class SharedSplines:
             matrix = straight_through(matrix, ops.clip(ops.stop_gradient(matrix), *box))
         return ops.cast(ops.cast(values, dtype) @ ops.cast(matrix, dtype), x.dtype) + weights.bias
 
-    def _prepare(self, knots: Tensor) -> tuple[Grid, pointwise.Basis]:
+    def _prepare(self, knots: Tensor) -> tuple[Grid, pointwise.PointwiseBasis]:
         grid = make_grid(knots)
         return grid, pointwise.make_basis(grid, self.storage.degree)
 

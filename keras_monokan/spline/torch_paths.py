@@ -18,7 +18,7 @@ from keras_monokan.types import Tensor
 T = TypeVar("T")
 
 
-class Lookup(NamedTuple):
+class LookupTable(NamedTuple):
     ends: Tensor  # (..., ramps, inputs, 1): from where each ramp is 1
     by_interval: Tensor  # (4, ..., inputs, K - 1): its start, its width, and its knots' shares
     rows: Tensor  # of an interval's ramps, less its number
@@ -38,7 +38,7 @@ def is_plain(tensor: Tensor) -> bool:
     return torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
 
 
-def make_lookup(geometry: ramps.Geometry, degree: int) -> Lookup:
+def make_lookup(geometry: ramps.Geometry, degree: int) -> LookupTable:
     import torch
 
     knots, count = geometry.knots, geometry.knots.shape[-3]
@@ -49,17 +49,17 @@ def make_lookup(geometry: ramps.Geometry, degree: int) -> Lookup:
     widths = knots.diff().clamp_min(1e-30)
     by_interval = torch.stack([knots[..., :-1], widths, share[..., :-1], share[..., 1:]])
     rows = torch.tensor([0, 1, count][:degree], device=knots.device).reshape(-1, 1, 1)
-    return Lookup(torch.cat(ends, -3), by_interval, rows, degree)
+    return LookupTable(torch.cat(ends, -3), by_interval, rows, degree)
 
 
-def look_up(x: Tensor, lookup: Lookup) -> Tensor:
+def look_up(x: Tensor, lookup: LookupTable) -> Tensor:
     """(..., inputs, batch) to the columns, (..., ramps * inputs, batch)."""
     x = x.contiguous()
     function = _with_gradient() if x.requires_grad else _scatter_ramps
     return function(x, lookup)[0].flatten(-3, -2)
 
 
-def _scatter_ramps(x: Tensor, lookup: Lookup) -> tuple[Tensor, Tensor, Tensor]:
+def _scatter_ramps(x: Tensor, lookup: LookupTable) -> tuple[Tensor, Tensor, Tensor]:
     """The columns, the rows of each value's own ramps, and its interval's entries of the table."""
     import torch
 
@@ -79,7 +79,7 @@ def _scatter_ramps(x: Tensor, lookup: Lookup) -> tuple[Tensor, Tensor, Tensor]:
     first.add_(beyond.clamp_max(0), alpha=degree / 2)
     torch.mul(right, ramps.power(t, degree), out=second)
     second.add_(beyond.clamp_min_(0), alpha=degree / 2)
-    for out in middle:  # `ramps.steady_middle_ramp`, without a `where`, which is slow here
+    for out in middle:  # `ramps.monotone_middle_ramp`, without a `where`, which is slow here
         steps = ramps.steps_for(t)
         t.mul_(steps).floor_().div_(steps)
         half = ramps.middle_ramp(torch.minimum(t, 1 - t))
@@ -103,7 +103,7 @@ def _local_slopes(x: Tensor, entries: Tensor, degree: int) -> Tensor:
 
 
 @cache
-def _with_gradient() -> Callable[[Tensor, Lookup], tuple[Tensor, ...]]:
+def _with_gradient() -> Callable[[Tensor, LookupTable], tuple[Tensor, ...]]:
     import torch
 
     class Ramps(torch.autograd.Function):
@@ -111,7 +111,7 @@ def _with_gradient() -> Callable[[Tensor, Lookup], tuple[Tensor, ...]]:
         forward = staticmethod(_scatter_ramps)
 
         @staticmethod
-        def setup_context(context: Any, inputs: tuple[Tensor, Lookup], output: Any) -> None:
+        def setup_context(context: Any, inputs: tuple[Tensor, LookupTable], output: Any) -> None:
             (x, lookup), (_, rows, entries) = inputs, output
             context.degree = lookup.degree
             context.mark_non_differentiable(rows, entries)

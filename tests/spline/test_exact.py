@@ -6,7 +6,7 @@ from keras import ops
 
 from keras_monokan import MonoKANDense, MonoKANRegressor, adapt, certify, constrain
 from keras_monokan.spline import ramps
-from keras_monokan.spline.evaluate import steady_sigmoid
+from keras_monokan.spline.evaluate import monotone_sigmoid
 from tests.helpers import (
     BACKEND,
     array,
@@ -29,7 +29,7 @@ def compiled(function):
 def test_the_middle_ramp_never_falls_at_any_value_that_it_takes():
     grid = np.arange(2**20 + 1, dtype="float32") / 2**20
     t = np.sort(np.concatenate([grid, np.nextafter(grid[1:], np.float32(0))]))
-    found = array(compiled(ramps.steady_middle_ramp)(ops.convert_to_tensor(t)))
+    found = array(compiled(ramps.monotone_middle_ramp)(ops.convert_to_tensor(t)))
     assert (np.diff(found) >= 0).all()
     assert abs(found - t.astype(float) ** 2 * (3 - 2 * t.astype(float))).max() < 1.6e-6
     assert (np.diff(array(ramps.middle_ramp(ops.convert_to_tensor(t)))) < 0).any()
@@ -38,7 +38,7 @@ def test_the_middle_ramp_never_falls_at_any_value_that_it_takes():
 def test_the_base_sigmoid_never_falls_on_its_grid():
     z = np.arange(-(2**23), 2**23, dtype="float32") / 2**20
     for part in (z, z + 16, z - 16, z * 12):
-        assert (np.diff(array(compiled(steady_sigmoid)(ops.convert_to_tensor(part)))) >= 0).all()
+        assert (np.diff(array(compiled(monotone_sigmoid)(ops.convert_to_tensor(part)))) >= 0).all()
 
 
 @pytest.mark.parametrize("degree", [2, 3])

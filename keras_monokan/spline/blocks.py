@@ -6,7 +6,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Groups:
+class Blocks:
     """Blocks of one size. A smaller one is padded with repeats, whose edges count as zero.
 
     Attributes:
@@ -22,27 +22,27 @@ class Groups:
     units: np.ndarray
 
 
-def find_groups(removed: np.ndarray) -> Groups | None:
+def find_blocks(removed: np.ndarray) -> Blocks | None:
     """None unless blocks save half of the work. `removed` is (inputs, units)."""
     live = ~removed
     if live.mean() > 0.5:
         return None
-    blocks, left = [], np.ones(live.shape[1], bool)
+    components, left = [], np.ones(live.shape[1], bool)
     while left.any():
         units = np.arange(len(left)) == left.argmax()
         while (reached := units | live[live[:, units].any(axis=1)].any(axis=0)).sum() > units.sum():
             units = reached
-        blocks.append((np.flatnonzero(live[:, units].any(axis=1)), np.flatnonzero(units)))
+        components.append((np.flatnonzero(live[:, units].any(axis=1)), np.flatnonzero(units)))
         left &= ~units
-    shape = (len(blocks), *(max(1, *(len(b[side]) for b in blocks)) for side in (0, 1)))
+    shape = (len(components), *(max(1, *(len(b[side]) for b in components)) for side in (0, 1)))
     if np.prod(shape) > live.size / 2 or shape[0] * shape[1] > 2 * len(live):
         return None
     inputs, edges, real = np.zeros(shape[:2], int), np.zeros(shape, int), np.zeros(shape)
     places = np.zeros(live.shape[1], int)
-    for block, (own_inputs, own_units) in enumerate(blocks):
+    for block, (own_inputs, own_units) in enumerate(components):
         corner = (block, slice(len(own_inputs)), slice(len(own_units)))
         inputs[corner[:2]] = own_inputs
         edges[corner] = own_inputs[:, None] * live.shape[1] + own_units
         real[corner] = 1
         places[own_units] = block * shape[2] + np.arange(len(own_units))
-    return Groups(inputs, edges.reshape(-1, shape[2]), real.reshape(-1, shape[2]), places)
+    return Blocks(inputs, edges.reshape(-1, shape[2]), real.reshape(-1, shape[2]), places)
