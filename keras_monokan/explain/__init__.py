@@ -5,9 +5,9 @@ from keras_monokan.explain.effects import effect_table
 from keras_monokan.explain.inversion import solve
 from keras_monokan.explain.plots.bars import plot_importance, plot_reasons
 from keras_monokan.explain.plots.edges import plot_edges
-from keras_monokan.explain.plots.effect import plot_effect
+from keras_monokan.explain.plots.effect_panels import plot_effects
 from keras_monokan.explain.plots.network import plot_network
-from keras_monokan.explain.plots.sheet import plot_effects
+from keras_monokan.explain.plots.partial_dependence import plot_effect
 from keras_monokan.explain.pruning import prune
 from keras_monokan.explain.refinement import refine
 from keras_monokan.explain.reporting.page import report

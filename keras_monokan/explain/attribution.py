@@ -9,9 +9,9 @@ import pandas as pd
 from keras_monokan import types
 from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import warn_once
-from keras_monokan.explain.gradients import by_gradients
-from keras_monokan.explain.ids import IdColumn
-from keras_monokan.explain.importance import thinned
+from keras_monokan.explain.edge_importance import thinned
+from keras_monokan.explain.id_columns import IdColumn
+from keras_monokan.explain.integrated_gradients import by_gradients
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.secants import by_secants
 from keras_monokan.proof.bound_propagation import propagate

@@ -7,7 +7,7 @@ import pandas as pd
 
 from keras_monokan import types
 from keras_monokan._utils.progress import progress
-from keras_monokan.explain.importance import thinned
+from keras_monokan.explain.edge_importance import thinned
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.tabular.features import Column

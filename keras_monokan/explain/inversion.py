@@ -14,7 +14,7 @@ from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.explain.attribution import as_rows
 from keras_monokan.explain.bisection import invert
-from keras_monokan.explain.ids import WholeColumn
+from keras_monokan.explain.id_columns import WholeColumn
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.proof import runtime_probe
 from keras_monokan.proof.bound_propagation import propagate

@@ -14,7 +14,7 @@ from keras_monokan._backend.inference import CompiledFunction
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan._utils.user_warnings import warn_once
-from keras_monokan.explain.ids import (
+from keras_monokan.explain.id_columns import (
     IdColumn,
     WholeColumn,
     as_input,

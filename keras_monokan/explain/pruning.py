@@ -11,9 +11,9 @@ import numpy as np
 from keras_monokan import types
 from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.progress import progress
-from keras_monokan.explain.importance import Survey, survey, thinned
+from keras_monokan.explain.edge_importance import Survey, survey, thinned
+from keras_monokan.explain.model_copy import copy_model, like_original, rebuilt, swap_layers
 from keras_monokan.explain.model_view import ModelView
-from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.claim_check import output_facts

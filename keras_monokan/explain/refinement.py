@@ -4,8 +4,8 @@ import numpy as np
 
 from keras_monokan import types
 from keras_monokan._utils.checks import check_count
+from keras_monokan.explain.model_copy import copy_model, like_original, rebuilt, swap_layers
 from keras_monokan.explain.model_view import ModelView
-from keras_monokan.explain.surgery import copy_model, like_original, rebuilt, swap_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.grid import Curves

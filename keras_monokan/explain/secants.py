@@ -10,7 +10,7 @@ import keras
 import numpy as np
 
 from keras_monokan._utils.optional import require
-from keras_monokan.explain.gradients import Splitter
+from keras_monokan.explain.integrated_gradients import Splitter
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.ranges import is_straight

@@ -69,7 +69,7 @@ def formula(model: types.Model) -> list["Expr"]:
         ['x0', 'x1']
     """
     sympy = require("sympy", "explain")
-    from keras_monokan.explain.levels import Symbol
+    from keras_monokan.explain.formula_symbols import Symbol
 
     subject = ModelView(model)
     pairs = zip(subject.keys, subject.names, strict=True)
@@ -85,7 +85,7 @@ def formula(model: types.Model) -> list["Expr"]:
 
 def _encoded(sympy: ModuleType, table: TableModel, symbols: list["Expr"]) -> list["Expr"]:
     """What an estimator's first layer reads, in a row without missing values."""
-    from keras_monokan.explain.levels import Level
+    from keras_monokan.explain.formula_symbols import Level
 
     inputs = []
     for part in table.encoder.parts:

@@ -12,7 +12,7 @@ import tensorflow as tf
 from keras_monokan._backend.call_override import CallOverride, override_call
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.clamped_layers import ClippedWeightLayer, weight_in_use
-from keras_monokan.export.job import HALF_DTYPES, Job
+from keras_monokan.export.plan import HALF_DTYPES, Job
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.keras_calls import input_structure
 from keras_monokan.shapes.arguments import Bounds

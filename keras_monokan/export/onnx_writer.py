@@ -14,11 +14,11 @@ import tf2onnx
 from onnx import TensorProto, helper
 from tensorflow.core.framework.graph_pb2 import GraphDef
 
-from keras_monokan.export import names
+from keras_monokan.export import tensor_names
 from keras_monokan.export.endpoint import endpoint, folded
-from keras_monokan.export.job import Job
-from keras_monokan.export.onnx_formulas import NOT_IN_ONNX, all_nodes, with_formulas
-from keras_monokan.export.widening import widen
+from keras_monokan.export.onnx_decompositions import NOT_IN_ONNX, all_nodes, with_formulas
+from keras_monokan.export.plan import Job
+from keras_monokan.export.upcast import widen
 
 OPSET, ML_OPSET = 17, 2
 
@@ -28,7 +28,7 @@ def write(model: keras.Model, job: Job, draft: Path) -> None:
     proto = with_formulas(proto, OPSET)
     _require_standard_ops(proto)
     # Inputs and outputs share one set of names in ONNX.
-    served = names.distinct([*job.specs, *outputs])[len(job.specs) :]
+    served = tensor_names.distinct([*job.specs, *outputs])[len(job.specs) :]
     proto = _with_named_ends(proto, job, served)
     graph_hash = hashlib.sha256(proto.graph.SerializeToString()).hexdigest()
     certificate = json.dumps({**job.certificate, "graph_sha256": graph_hash})

@@ -17,8 +17,8 @@ from keras_monokan._utils.files import (
 )
 from keras_monokan._utils.optional import require_installed
 from keras_monokan._utils.progress import progress
-from keras_monokan.export.job import Job, make_job
-from keras_monokan.export.worker import run
+from keras_monokan.export.plan import Job, make_job
+from keras_monokan.export.tensorflow_runner import run
 from keras_monokan.shapes.claim import Claim
 
 

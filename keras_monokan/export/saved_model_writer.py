@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.core.protobuf import saved_model_pb2
 
-from keras_monokan.export import names
+from keras_monokan.export import tensor_names
 from keras_monokan.export.endpoint import Endpoint, endpoint, folded
-from keras_monokan.export.job import HALF_DTYPES, Job
+from keras_monokan.export.plan import HALF_DTYPES, Job
 
 SIGNATURE = "serving_default"
 MAX_WARM_UP_REQUESTS = 8
@@ -31,7 +31,7 @@ def write(model: keras.Model, job: Job, draft: Path) -> None:
 
 
 def _write_and_check(model: keras.Model, job: Job, draft: Path) -> None:
-    aliases = names.aliases(list(job.specs))
+    aliases = tensor_names.aliases(list(job.specs))
     specs = [tf.TensorSpec(*spec, name=aliases[name]) for name, spec in job.specs.items()]
     # TensorFlow's matrix product adds in an order that depends on the size of the batch.
     with folded(model, wide=job.columns is not None):
@@ -81,12 +81,12 @@ def _name_inputs(draft: Path, aliases: dict[str, str]) -> None:
         signature.inputs.clear()
         for alias, tensor in traced.inputs.items():
             signature.inputs[real[alias]].CopyFrom(tensor)
-    if names.can_be_keywords(list(aliases)):
+    if tensor_names.can_be_keywords(list(aliases)):
         # In Python a loaded signature tries its traced parameters first, and then these keywords.
         for node in meta_graph.object_graph_def.nodes:
             keywords = node.bare_concrete_function.argument_keywords
             if set(keywords) == set(real):
-                keywords[:] = [names.as_keyword(real[alias]) for alias in keywords]
+                keywords[:] = [tensor_names.as_keyword(real[alias]) for alias in keywords]
     file.write_bytes(saved.SerializeToString(deterministic=True))
     (draft / "fingerprint.pb").unlink(missing_ok=True)  # optional, and now out of date
 

@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 from keras_monokan import MonoKANDense
-from keras_monokan.export import job, publish, to_onnx, to_saved_model
+from keras_monokan.export import plan, publish, to_onnx, to_saved_model
 from tests.export.serving import meta_graph, serve
 from tests.helpers import ROOT, normal, run_python, scramble, stack
 
@@ -42,7 +42,7 @@ def predict_with(predict, monkeypatch):
         def __call__(self, inputs):
             return [predict(inputs)]
 
-    monkeypatch.setattr(job, "ModelRunner", Other)
+    monkeypatch.setattr(plan, "ModelRunner", Other)
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_an_export_killed_midway_leaves_no_new_version(model, tmp_path):
     before = visible(tmp_path)
     script = """
 import os, signal, sys, keras, keras_monokan as km
-from keras_monokan.export.job import Job
+from keras_monokan.export.plan import Job
 Job.check = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 km.export.to_saved_model(keras.Sequential([keras.Input((2,)), km.MonoKANDense(1)]), sys.argv[1])
 """

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_monokan import types
-from keras_monokan.explain.importance import Survey, survey, thinned
+from keras_monokan.explain.edge_importance import Survey, survey, thinned
 from keras_monokan.explain.model_view import LayerInput, ModelView
 from keras_monokan.explain.plots import drawing
 from keras_monokan.layers import MonoKANDense

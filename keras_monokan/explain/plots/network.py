@@ -10,7 +10,7 @@ import numpy as np
 from keras_monokan import types
 from keras_monokan._utils.checks import check_count
 from keras_monokan.clamped_layers import keras_type
-from keras_monokan.explain.importance import Survey, edge_curves, survey, thinned
+from keras_monokan.explain.edge_importance import Survey, edge_curves, survey, thinned
 from keras_monokan.explain.model_view import LayerInput, ModelView
 from keras_monokan.explain.plots import drawing
 from keras_monokan.layers import MonoKANDense

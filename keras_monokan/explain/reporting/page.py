@@ -24,9 +24,9 @@ from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.attribution import importances
 from keras_monokan.explain.effects import Effect, Effects, values_of
 from keras_monokan.explain.model_view import ModelView
-from keras_monokan.explain.plots import drawing, sheet
+from keras_monokan.explain.plots import drawing, effect_panels
 from keras_monokan.explain.plots.bars import draw_importance
-from keras_monokan.explain.reporting.readings import reading
+from keras_monokan.explain.reporting.column_summary import reading
 from keras_monokan.tabular.model.table_model import TableModel
 from keras_monokan.tabular.training.sample import read_weights
 
@@ -86,7 +86,7 @@ def report(
         )
         draw_importance(subject, ranked, MAX_BARS, output, ax)
         found = effects.of([subject.keys.index(key) for key in ranked.index])
-        limits = sheet.shared_range(found)
+        limits = effect_panels.shared_range(found)
         certificate = estimator.certify()
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -183,9 +183,9 @@ def _draw_calibration(groups: pd.DataFrame, name: str) -> str:
 
 def _panel(effects: Effects, own: Effect, limits: tuple[float, float]) -> dict[str, Any]:
     subject = effects.subject
-    width = sheet.panel_width(subject, own)
+    width = effect_panels.panel_width(subject, own)
     ax = _axes(4.4 * min(width, 2), 3.2)
-    sheet.draw_effect(ax, effects, own, limits)
+    effect_panels.draw_effect(ax, effects, own, limits)
     values = map(format_cell, values_of(subject.columns[own.position], own.codes))
     return {
         "name": subject.names[own.position],

@@ -11,7 +11,7 @@ from keras_monokan._utils.formatting import format_cell
 from keras_monokan.explain.effects import Effect, Effects, values_of
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.plots import drawing
-from keras_monokan.explain.plots.effect import label_column
+from keras_monokan.explain.plots.partial_dependence import label_column
 from keras_monokan.tabular.features.column_options import ordinary_values
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from keras_monokan import types
-from keras_monokan.explain.ids import WholeColumn
-from keras_monokan.explain.importance import thinned
+from keras_monokan.explain.edge_importance import thinned
+from keras_monokan.explain.id_columns import WholeColumn
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.plots import drawing
 from keras_monokan.tabular.features import Column

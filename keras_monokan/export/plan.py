@@ -16,7 +16,7 @@ from keras_monokan._backend.inference import ModelRunner
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.files import weights_sha256
 from keras_monokan._utils.sampling import as_model_inputs
-from keras_monokan.export.names import distinct
+from keras_monokan.export.tensor_names import distinct
 from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.certify import prove
 from keras_monokan.proof.keras_calls import input_structure

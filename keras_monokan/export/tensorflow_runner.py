@@ -14,7 +14,7 @@ from pathlib import Path
 
 import keras
 
-from keras_monokan.export.job import Job
+from keras_monokan.export.plan import Job
 
 
 def run(form: str, model: keras.Model, job: Job, draft: Path) -> None:

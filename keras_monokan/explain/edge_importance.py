@@ -12,8 +12,8 @@ from keras_monokan._backend.call_override import call_override_for, override_cal
 from keras_monokan._backend.gradients import gradient_of_sum
 from keras_monokan._backend.inference import CompiledFunction
 from keras_monokan.clamped_layers import weight_in_use
+from keras_monokan.explain.model_copy import swap_layers
 from keras_monokan.explain.model_view import ModelView
-from keras_monokan.explain.surgery import swap_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.types import Tensor
 

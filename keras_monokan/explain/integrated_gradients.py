@@ -9,7 +9,7 @@ from keras import ops
 from keras_monokan._backend.batches import predict_in_batches
 from keras_monokan._backend.gradients import gradient_of_sum
 from keras_monokan._backend.inference import CompiledFunction, apply_layers
-from keras_monokan.explain.ids import WholeColumn
+from keras_monokan.explain.id_columns import WholeColumn
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.types import Tensor
 
