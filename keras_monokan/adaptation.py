@@ -12,7 +12,7 @@ from keras_monokan._backend.call_override import override_call
 from keras_monokan._backend.processes import ProcessGroup
 from keras_monokan._backend.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.sampling import sample_rows
-from keras_monokan.clamp.statistics import clamp_again, kept_claims
+from keras_monokan.clamp.statistics import claims_that_hold, recompute_limits
 from keras_monokan.layer_state import shrink_steps_if_deep
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import to_numpy
@@ -99,8 +99,8 @@ def adapt(
         raise
     # How a slope limit is divided among the layers depends on the target's scale.
     limited = [layer for layer in layers if id(layer) in targets and layer.rules.limited.any()]
-    if kept := [claim for layer in limited for claim in kept_claims(layer)]:
-        stale += clamp_again(kept, limited[0].name)
+    if kept := [claim for layer in limited for claim in claims_that_hold(layer)]:
+        stale += recompute_limits(kept, limited[0].name)
         pending.update(id(layer) for layer in layers if layer.trainable)
         with _standing_in(layers, place_then_evaluate):  # the hidden values have another range now
             model(rows)

@@ -15,7 +15,7 @@ from keras_monokan.constraints import STORAGE, MonotoneProjection, WeightClamp
 from keras_monokan.initializers import constant, first_weights
 from keras_monokan.regularizers import CurvePenalty, FunctionPenalty
 from keras_monokan.shapes.arguments import Bounds
-from keras_monokan.shapes.declaration import Clamp, demands
+from keras_monokan.shapes.declaration import Clamp, effective_rules
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline import knots as placement
 from keras_monokan.spline.clipping import round_inwards
@@ -154,7 +154,7 @@ class SplineLayerState(keras.layers.Layer):
             raise ValueError(f"`data` must hold numbers. Received dtype {rows.dtype}.")
         columns = rows.reshape(-1, rows.shape[-1]).T
         owner = f"layer {self.name!r}"
-        rules, _ = demands(self, self.clamp, len(columns))
+        rules, _ = effective_rules(self, self.clamp, len(columns))
         return placement.knots_for(columns, self.num_knots, self.knot_dtype, hidden, owner, rules)
 
     def set_knots(self, knots: np.ndarray) -> bool:
@@ -268,7 +268,7 @@ class SplineLayerState(keras.layers.Layer):
         return LayerWeights(self.kernel, self.edge_weights, self.bias)
 
     def _adopt_rules(self, clamp: Clamp | None) -> None:
-        rules, bounds = demands(self, clamp, self.num_inputs)
+        rules, bounds = effective_rules(self, clamp, self.num_inputs)
         self.splines, self.clamp = self.splines_for(rules), clamp
         self.bounds: Bounds = bounds
         self.rounded_bounds = round_inwards(bounds, self.compute_dtype)

@@ -42,4 +42,4 @@ def banded():
 @pytest.fixture
 def no_probe(monkeypatch):
     """Leaves the proof on its own."""
-    monkeypatch.setattr(runtime_probe, "veto", lambda *_: None)
+    monkeypatch.setattr(runtime_probe, "find_contradiction", lambda *_: None)

@@ -48,12 +48,12 @@ class Normalization(ClampedLayer, keras.layers.Normalization):
         self._follows = True
 
     def finalize_state(self) -> None:
-        kept = kept_claims(self) if self._follows else []
+        kept = claims_that_hold(self) if self._follows else []
         before = self.saved_clamp()
         super().finalize_state()
         _copy_statistics(self)
         if before is not None and before != self.saved_clamp():
-            retrace_models_using([self, *clamp_again(kept, self.name)])
+            retrace_models_using([self, *recompute_limits(kept, self.name)])
 
     def saved_clamp(self) -> Mapping[str, Any] | None:
         """The statistics in use, for which the limits were worked out."""
@@ -109,7 +109,7 @@ def _clamps_with_limits(model: keras.Model) -> list[tuple[keras.Layer, Clamp]]:
     return [(layer, clamp) for layer, clamp in clamps if clamp and has_limits(clamp)]
 
 
-def kept_claims(layer: keras.Layer) -> Kept:
+def claims_that_hold(layer: keras.Layer) -> Kept:
     """A layer does not know its models, so each recorded claim is tried on all that hold it."""
     kept = []
     for model in models_using([layer]):
@@ -124,7 +124,7 @@ def kept_claims(layer: keras.Layer) -> Kept:
     return kept
 
 
-def clamp_again(kept: Kept, cause: str) -> list[keras.Layer]:
+def recompute_limits(kept: Kept, cause: str) -> list[keras.Layer]:
     """Drop the limits that the `kept` claims alone asked for, and work them out afresh."""
     records = {record for _, record in kept}
     old = {

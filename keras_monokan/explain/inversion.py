@@ -137,7 +137,7 @@ def _proved_direction(subject: ModelView, position: int, output: int) -> int:
     reason = None
     if low >= 0 or high <= 0:
         with suppress(runtime_probe.NotRunError):  # as in `certify`, the proof then stands alone
-            reason = runtime_probe.veto(subject.model, graph, shapes, facts)
+            reason = runtime_probe.find_contradiction(subject.model, graph, shapes, facts)
         if reason is None:
             return 1 if low >= 0 else -1
     else:
@@ -170,7 +170,7 @@ def _asymptotes(subject: ModelView, output: int) -> np.ndarray:
         activation = activations.BY_NAME.get(subject.table.link.activation)
     if activation is None or activation.name in ("clip", "hard_sigmoid"):
         return np.array([])
-    return activation([activation.floor, np.inf])
+    return activation([activation.domain_start, np.inf])
 
 
 def _roots(

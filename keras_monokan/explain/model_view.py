@@ -22,7 +22,7 @@ from keras_monokan.explain.id_columns import (
     with_guessed_ids,
 )
 from keras_monokan.layers import MonoKANDense
-from keras_monokan.proof.sample_inputs import made_up_rows
+from keras_monokan.proof.sample_inputs import synthetic_rows
 from keras_monokan.proof.step_graph import Graph, keras_model, trace
 from keras_monokan.proof.steps import Gather, Opaque, Scale, Source
 from keras_monokan.tabular.features import Column, Part
@@ -128,7 +128,7 @@ class ModelView:
                 f"fixed number of features. Received {[(s.shape, s.dtype) for s in self._specs]}."
             )
         if x is None:
-            parts = made_up_rows(self.model, self.graph, 256)
+            parts = synthetic_rows(self.model, self.graph, 256)
         elif self.table is not None and (self.estimator is not None or self._is_raw_table(x)):
             found: list[str] = []
             try:
@@ -296,7 +296,9 @@ def _origins(graph: Graph, layer: keras.Layer) -> np.ndarray:
             found = origins[step.inputs[0]].copy()
             found[:, 1:3] *= step.factor.low[:, None]
             found[:, 2] += step.shift.low
-        elif isinstance(step, Opaque) and len(step.ids) == 1 and np.isfinite(step.ids[0]):
+        elif (
+            isinstance(step, Opaque) and len(step.id_counts) == 1 and np.isfinite(step.id_counts[0])
+        ):
             ids = origins[step.inputs[0]]
             if ids[:, 1].all() and (len(ids) == 1 or step.shape[:-1] == (len(ids),)):
                 found[:, 0], found[:, 3] = np.divmod(np.arange(step.size), step.size // len(ids))

@@ -157,7 +157,7 @@ def _check_size(graph: Graph, advice: str) -> None:
     sizes: list[np.ndarray] = []
     for step in graph.steps:
         if isinstance(step, Opaque):
-            reason = "it looks up ids" if np.isfinite(step.ids).any() else step.reason
+            reason = "it looks up ids" if np.isfinite(step.id_counts).any() else step.reason
             raise ValueError(
                 f"There is no formula for {step.name}: {reason}. Use `effect_table` instead."
             )

@@ -22,7 +22,7 @@ from keras_monokan.proof.certify import prove
 from keras_monokan.proof.keras_calls import input_structure
 from keras_monokan.proof.lookup_ids import valid_ids
 from keras_monokan.proof.runtime_probe import NotRunError, Probe, make_probe
-from keras_monokan.proof.sample_inputs import made_up_rows
+from keras_monokan.proof.sample_inputs import synthetic_rows
 from keras_monokan.proof.step_graph import Graph, keras_model, trace
 from keras_monokan.shapes.arguments import Bounds, is_automatic
 from keras_monokan.shapes.claim import Claim
@@ -78,7 +78,9 @@ class Job:
 
     def check(self, serve: Server, model: keras.Model) -> None:
         """Hold the written file, which `serve` runs, against the claim and against the model."""
-        objection = self.probe and self.probe.objection(partial(self._certified_outputs, serve))
+        objection = self.probe and self.probe.find_contradiction(
+            partial(self._certified_outputs, serve)
+        )
         if objection:
             raise RuntimeError(
                 f"The exported model contradicts its certificate, so nothing was published: "
@@ -206,7 +208,7 @@ def _for_model(
         for i, name in enumerate(names)
     ]
     names = distinct(names)
-    rows = made_up_rows(model, graph)
+    rows = synthetic_rows(model, graph)
     sampled = 0
     if sample is not None:
         rows = [
@@ -273,7 +275,7 @@ def _for_estimator(
     table: TableModel, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
 ) -> Job:
     columns = table.columns
-    (matrix,) = made_up_rows(table.model, trace(table.model))
+    (matrix,) = synthetic_rows(table.model, trace(table.model))
     for index, column in enumerate(columns):
         matrix[index % len(matrix), index] = column.unseen
     given = matrix[:0] if sample is None else table.matrix(sample)[:MAX_SAMPLE_ROWS]

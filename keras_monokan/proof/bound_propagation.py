@@ -135,9 +135,9 @@ def is_defined(step: Step, inputs: Sequence[Facts]) -> np.ndarray:
     """Which entries of a step are proved to have a value: a logarithm or a quotient may not."""
     if isinstance(step, Product) and step.divides:
         return inputs[1].positive | (inputs[1].value.high < 0)
-    if not isinstance(step, Pointwise) or step.activation.floor == -np.inf:
+    if not isinstance(step, Pointwise) or step.activation.domain_start == -np.inf:
         return np.ones(step.size, bool)
-    (x,), floor = inputs, step.activation.floor
+    (x,), floor = inputs, step.activation.domain_start
     if np.isfinite(step.activation(floor)):
         return x.value.low >= floor
     return x.positive if floor == 0 else x.value.low > floor
@@ -182,7 +182,7 @@ def _constant(step: ConstantStep, inputs: list[Facts], num_features: int) -> Fac
 
 @_derive.register
 def _opaque(step: Opaque, inputs: list[Facts], num_features: int) -> Facts:
-    reached = np.full((num_features, 1), step.erratic)
+    reached = np.full((num_features, 1), step.impure)
     for x in inputs:
         reached |= ~x.slope.zero.all(axis=1, keepdims=True)
     steepest = np.where(reached, np.inf, 0.0).repeat(step.size, axis=1)
@@ -236,14 +236,14 @@ def _scale(step: Scale, inputs: list[Facts], num_features: int) -> Facts:
 @_derive.register
 def _pointwise(step: Pointwise, inputs: list[Facts], num_features: int) -> Facts:
     (x,), curve = inputs, step.activation
-    reach = x.value.map(lambda end: np.maximum(end, curve.floor) + 0.0)
+    reach = x.value.map(lambda end: np.maximum(end, curve.domain_start) + 0.0)
     value = reach.map(curve)
     if not curve.exact:
-        floor, ceiling = curve([curve.floor, np.inf])
+        floor, ceiling = curve([curve.domain_start, np.inf])
         # The absolute term covers a result that underflows to zero.
         value = intervals.add(value.widened(1e-14), Interval(np.array(-1e-300), np.array(1e-300)))
         value = value.map(lambda end: np.clip(end, floor, ceiling))
-        if curve.floor <= 0 and curve(0.0) == 0:  # then it keeps the sign, however it rounds
+        if curve.domain_start <= 0 and curve(0.0) == 0:  # then it keeps the sign, however it rounds
             low = np.where(reach.low >= 0, np.maximum(value.low, 0), value.low)
             value = Interval(low, np.where(reach.high <= 0, np.minimum(value.high, 0), value.high))
     slope = Interval(*map(np.array, curve.slopes))
@@ -251,7 +251,11 @@ def _pointwise(step: Pointwise, inputs: list[Facts], num_features: int) -> Facts
         slope = Interval(curve.derivative(reach.high), curve.derivative(reach.low)).widened(1e-14)
     positive = curve.positive | (x.positive & (curve(np.finfo(float).tiny) > 0))
     found = replace(_compose(x, slope, curve.convex, curve.concave, value), positive=positive)
-    return found if curve.floor == -np.inf else _only_where(is_defined(step, inputs), found, inputs)
+    return (
+        found
+        if curve.domain_start == -np.inf
+        else _only_where(is_defined(step, inputs), found, inputs)
+    )
 
 
 @_derive.register

@@ -104,12 +104,12 @@ def _judge(model: keras.Model, graph: Graph, shapes: Shapes) -> Certificate:
     if np.isfinite(proved.value).any() and (source := source_of_nan(graph, facts)):
         remarks.append(f"That leaves out any NaN, which {source[0].name} may give.")
     try:
-        if objection := runtime_probe.veto(model, graph, shapes, facts):
+        if objection := runtime_probe.find_contradiction(model, graph, shapes, facts):
             sentence = f"Nothing is proved, since the model contradicts the proof: {objection}."
             return _certificate(graph, shapes, _nothing_known(graph), [sentence])
     except runtime_probe.NotRunError as error:
         remarks.append(
-            f"The model does not run on made-up rows ({error}), so the proof stands alone."
+            f"The model does not run on synthetic rows ({error}), so the proof stands alone."
         )
     granted = _certificate(graph, shapes, proved, [])
     granted = replace(granted, assumptions=tuple(assumptions(graph, facts)))
@@ -188,8 +188,9 @@ def _claim_to_dict(graph: Graph, shapes: Shapes) -> dict[str, Any]:
         "output_range": range_to_config(shapes.output),
         "outputs": list(graph.outputs),
     }
-    if graph.excepted:
+    if graph.special_values:
         claim["except"] = [
-            {"input": shapes.keys[i], "values": values} for i, values in graph.excepted.items()
+            {"input": shapes.keys[i], "values": values}
+            for i, values in graph.special_values.items()
         ]
     return claim

@@ -76,7 +76,7 @@ def source_of_nan(graph: Graph, facts: list[Facts]) -> tuple[Step, str] | None:
     """A step before the outputs that may have no value for some input, and why."""
     steps = _upstream(graph)
     for step in steps:
-        if isinstance(step, Opaque) and not step.total:
+        if isinstance(step, Opaque) and not step.never_nan:
             return step, "it is not known to give a number for every input, and NaN has no bounds"
     for step, count in _unchecked_lookups(steps, facts):
         return step, (
@@ -103,7 +103,7 @@ def _unchecked_lookups(steps: list[Step], facts: list[Facts]) -> list[tuple[Step
         (step, int(count))
         for step in steps
         if isinstance(step, Opaque) and step.needs_valid_ids
-        for ids, count in zip((facts[i].value for i in step.inputs), step.ids, strict=False)
+        for ids, count in zip((facts[i].value for i in step.inputs), step.id_counts, strict=False)
         if np.isfinite(count) and not (ids.low.min() >= 0 and ids.high.max() < count)
     ]
 
@@ -122,7 +122,7 @@ def _first_undefined(steps: list[Step], facts: list[Facts]) -> tuple[Step, str] 
         if is_defined(step, [facts[index] for index in step.inputs]).all():
             continue
         if isinstance(step, Pointwise):
-            floor = step.activation.floor
+            floor = step.activation.domain_start
             return step, f"its input is not proved to stay above {floor:g}, so give it a floor"
         return step, "its divisor is not proved to keep away from zero"
     return None

@@ -43,7 +43,7 @@ def find_counterexample(
 
 
 class _RejectedError(Exception):
-    """The model does not run on these made-up rows."""
+    """The model does not run on these synthetic rows."""
 
 
 class _Search:

@@ -17,7 +17,7 @@ import keras
 from keras import KerasTensor, tree
 
 from keras_monokan._backend.retracing import nested_layers
-from keras_monokan.proof import op_properties as habits
+from keras_monokan.proof import op_properties
 from keras_monokan.proof.keras_calls import (
     Call,
     Program,
@@ -31,7 +31,13 @@ from keras_monokan.proof.keras_calls import (
 from keras_monokan.proof.lookup_ids import ids_taken_by, is_cast, is_lookup
 from keras_monokan.proof.opaque_check import MIXES_ROWS, Behaviour, try_out
 from keras_monokan.proof.rules import find_rule
-from keras_monokan.proof.step_builder import Builder, NoRuleError, Ref, join_masks, whole_dtype
+from keras_monokan.proof.step_builder import (
+    Builder,
+    NoRuleError,
+    Ref,
+    dtype_if_discrete,
+    join_masks,
+)
 from keras_monokan.proof.steps import Step
 
 
@@ -76,7 +82,7 @@ class Lowering:
         if has_graph(call.op):
             inner = self._program(call.op, call.op.inputs)
             return any(map(self._starts_training, inner.calls))
-        if habits.runs_users_code(call.op) or any(map(has_graph, nested_layers(call.op))):
+        if op_properties.runs_users_code(call.op) or any(map(has_graph, nested_layers(call.op))):
             return self._behaviour(call, [t.dtype for t in call.inputs], False).starts_training
         return False
 
@@ -130,12 +136,12 @@ class Lowering:
         for ref, expected in zip(match_inputs(model, given), model.inputs, strict=True):
             if not isinstance(ref, Ref) or len(ref.shape) != len(expected.shape):
                 raise NoRuleError("it is given a constant, or a tensor of another rank")
-            if whole_dtype(expected.dtype) is None:
+            if dtype_if_discrete(expected.dtype) is None:
                 ref = ref.as_float()
-            elif ref.whole != expected.dtype:
+            elif ref.discrete_dtype != expected.dtype:
                 reason = f"it rounds or wraps an input to {expected.dtype}"
                 ref = replace(
-                    b.opaque([ref], reason, ref.shape, is_cast=True), whole=expected.dtype
+                    b.opaque([ref], reason, ref.shape, is_cast=True), discrete_dtype=expected.dtype
                 )
             inputs.append(ref)
         self._stray_mask = join_masks([self._stray_mask, mask])
@@ -144,36 +150,42 @@ class Lowering:
 
     def _opaque(self, b: Builder, call: Call, refs: list[Ref], refusal: NoRuleError) -> list[Ref]:
         op, behaviour = call.op, Behaviour(tuple(tensor.dtype for tensor in call.outputs))
-        if not habits.is_row_by_row(op):
-            dtypes = [ref.whole or t.dtype for ref, t in zip(refs, call.inputs, strict=True)]
+        if not op_properties.is_row_by_row(op):
+            dtypes = [
+                ref.discrete_dtype or t.dtype for ref, t in zip(refs, call.inputs, strict=True)
+            ]
             behaviour = self._behaviour(call, dtypes, b.training)
-        if refusal.erratic:
-            erratic: str | None = str(refusal)
+        if refusal.impure:
+            impure: str | None = str(refusal)
         else:
-            erratic = MIXES_ROWS if habits.acts_along_the_batch(op) else behaviour.erratic
-        if erratic and b.training and not refusal.erratic:
-            erratic = f"it runs with training=True, and {erratic}"
+            impure = MIXES_ROWS if op_properties.acts_along_the_batch(op) else behaviour.impure
+        if impure and b.training and not refusal.impure:
+            impure = f"it runs with training=True, and {impure}"
         given_mask = any(name.endswith("mask") for name in call.kwargs if _is_set(call, name))
-        makes_mask = given_mask or behaviour.makes_mask or habits.may_make_mask(op)
+        makes_mask = given_mask or behaviour.makes_mask or op_properties.may_make_mask(op)
         masked = given_mask or any(ref.mask is not None for ref in refs)
         parts = {
-            "erratic": bool(erratic),
-            "total": refusal.total and habits.is_total(call, masked),
-            "ids": ids_taken_by(call),
+            "impure": bool(impure),
+            "never_nan": refusal.never_nan and op_properties.never_gives_nan(call, masked),
+            "id_counts": ids_taken_by(call),
             "needs_valid_ids": is_lookup(op),
             "is_cast": is_cast(op),
         }
         results = []
         for shape, dtype in zip(b.shapes, behaviour.dtypes, strict=True):
-            whole = whole_dtype(dtype)
-            bounds = habits.whole_bounds(call, dtype) if whole else refusal.bounds
-            reason = erratic or str(refusal)
+            discrete_dtype = dtype_if_discrete(dtype)
+            bounds = op_properties.integer_bounds(call, dtype) if discrete_dtype else refusal.bounds
+            reason = impure or str(refusal)
             ref = b.opaque(refs, reason, shape, bounds, **parts)
             ref = ref.with_mask(frozenset([ref.step]) if makes_mask else None)
             results.append(
-                replace(ref, whole=whole, mask=None if habits.ends_mask(op) else ref.mask)
+                replace(
+                    ref,
+                    discrete_dtype=discrete_dtype,
+                    mask=None if op_properties.ends_mask(op) else ref.mask,
+                )
             )
-        if makes_mask and (habits.runs_users_code(op) or isinstance(op, keras.Model)):
+        if makes_mask and (op_properties.runs_users_code(op) or isinstance(op, keras.Model)):
             self._stray_mask = join_masks([self._stray_mask, *(ref.mask for ref in results)])
         return results
 
@@ -191,7 +203,7 @@ def _by_rule(
         if bound.kwargs:
             raise NoRuleError(f"it is called with the options {sorted(bound.kwargs)}")
         return tree.flatten(rule(b, op, *bound.args))
-    if whole_dtype(op.compute_dtype):
+    if dtype_if_discrete(op.compute_dtype):
         raise NoRuleError(f"it computes in {op.compute_dtype}")
     if op.quantization_mode:
         raise NoRuleError("it is quantized")
@@ -215,6 +227,6 @@ def _layer_arguments(
             raise NoRuleError(f"it is called with the option `{name}`")
     if not given:
         return x, None
-    if not all(isinstance(part, Ref) and part.whole == "bool" for part in given):
+    if not all(isinstance(part, Ref) and part.discrete_dtype == "bool" for part in given):
         raise NoRuleError("its mask is a constant, or is not boolean")
     return x, frozenset(ref.step for ref in given)

@@ -15,7 +15,7 @@ def ids_taken_by(call: Call) -> tuple[float, ...]:
     if isinstance(op, keras.Layer):
         count = min(map(_table_size, nested_layers(op)))
         direct = np.isfinite(_table_size(getattr(op, "layer", op)))
-        # A layer that holds tables may give its whole numbers to any of them.
+        # A layer that holds tables may give its integers to any of them.
         return tuple(count if direct or "int" in t.dtype else np.inf for t in tensors)
     kind, ids, count = type(op).__name__ if is_from_keras(type(op)) else "", None, 0
     if kind in ("Take", "TakeAlongAxis"):
@@ -55,7 +55,7 @@ def valid_ids(steps: list[Step]) -> list[np.ndarray]:
 
     for index, step in reversed(list(enumerate(steps))):
         if isinstance(step, Opaque):
-            for earlier, count in zip(step.inputs, step.ids, strict=False):
+            for earlier, count in zip(step.inputs, step.id_counts, strict=False):
                 limit(earlier, count)
             if step.is_cast and index in counts:
                 limit(step.inputs[0], counts[index])

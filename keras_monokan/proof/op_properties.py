@@ -85,7 +85,7 @@ def is_row_by_row(op: keras.Operation) -> bool:
     return keras_type(op) in _ROW_BY_ROW and not runs_users_code(op)
 
 
-def is_total(call: Call, masked: bool) -> bool:
+def never_gives_nan(call: Call, masked: bool) -> bool:
     """Whether a call is known never to make a NaN, where the ids that it is given are valid.
 
     A mean over a masked sequence can be 0 / 0.
@@ -109,7 +109,7 @@ def is_total(call: Call, masked: bool) -> bool:
             return False
         for name in _ACTIVATION_ATTRIBUTES:
             function = getattr(layer, name, None)
-            if callable(function) and not activations.is_total(function):
+            if callable(function) and not activations.never_gives_nan(function):
                 return False
     return True
 
@@ -122,8 +122,8 @@ def _is_finite(argument: object) -> bool:
     return np.asarray(argument).dtype.kind in "OSU" or bool(np.isfinite(argument).all())
 
 
-def whole_bounds(call: Call, dtype: str) -> Bounds:
-    """Bounds on a result in whole numbers. They can show that it is a valid id."""
+def integer_bounds(call: Call, dtype: str) -> Bounds:
+    """Bounds on a result in integers. They can show that it is a valid id."""
     op, (low, high) = call.op, dtype_range(dtype)
     kind = type(op).__name__
     if runs_users_code(op) or getattr(op, "output_mode", "int") != "int" or "int" not in dtype:

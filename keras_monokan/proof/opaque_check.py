@@ -1,4 +1,4 @@
-"""Finds out how a call without a rule behaves, by making it alone on made-up rows.
+"""Finds out how a call without a rule behaves, by making it alone on synthetic rows.
 
 The proof assumes one thing of such a call: each row's result is a fixed function of that row's
 inputs. A trial looks for the ways in which that fails, and for what the call hands to later
@@ -28,13 +28,13 @@ class Behaviour:
     """
     Attributes:
         dtypes: The dtype in which each output really comes.
-        erratic: Why a row's result is no fixed function of the row, or None.
+        impure: Why a row's result is no fixed function of the row, or None.
         starts_training: Whether it leaves `training=True` for the layers after it.
         makes_mask: Whether it puts a mask on an output.
     """
 
     dtypes: tuple[str, ...]
-    erratic: str | None = None
+    impure: str | None = None
     starts_training: bool = False
     makes_mask: bool = False
 
@@ -45,16 +45,16 @@ def try_out(call: Call, dtypes: list[str], training: bool) -> Behaviour:
     try:
         with keras.StatelessScope() as scope, suppress_warnings(), np.errstate(all="ignore"):
             # Positive rows too, since a logarithm would turn the others into NaN.
-            erratic = trial.compare(positive=False) or trial.compare(positive=True)
+            impure = trial.compare(positive=False) or trial.compare(positive=True)
             variables = getattr(call.op, "variables", [])
             if any(scope.get_current_value(variable) is not None for variable in variables):
-                erratic = RANDOM
+                impure = RANDOM
     except Exception as error:
-        reason = f"it could not be run on made-up rows ({type(error).__name__})"
+        reason = f"it could not be run on synthetic rows ({type(error).__name__})"
         declared = tuple(tensor.dtype for tensor in call.outputs)
         return Behaviour(declared, reason, starts_training=True, makes_mask=True)
     listener = trial.listener
-    return Behaviour(trial.found_dtypes, erratic, listener.heard_training, listener.heard_mask)
+    return Behaviour(trial.found_dtypes, impure, listener.heard_training, listener.heard_mask)
 
 
 class _Listener(keras.Layer):

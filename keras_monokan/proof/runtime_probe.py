@@ -37,7 +37,7 @@ Run = Callable[[list[np.ndarray]], list[np.ndarray]]
 
 
 class NotRunError(Exception):
-    """The model does not run on made-up rows."""
+    """The model does not run on synthetic rows."""
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,12 @@ class Probe:
     slack: tuple[float, float]
 
     @np.errstate(all="ignore")
-    def objection(self, run: Run, rounded: Sequence[Run] = ()) -> str | None:
+    def find_contradiction(self, run: Run, rounded: Sequence[Run] = ()) -> str | None:
         """How a model contradicts the proof, if it does.
 
         Args:
             run: Takes the model's rows to its outputs.
-            rounded: The same with made-up rounding errors. What those can do is no objection.
+            rounded: The same with synthetic rounding errors. What those can do is no objection.
         """
         count = self.lines.x.size
         batch = list(map(np.concatenate, zip(self.lines.rows, self._nudged_rows(), strict=True)))
@@ -179,7 +179,7 @@ def make_probe(model: keras.Model, graph: Graph, shapes: Shapes, facts: list[Fac
     """A probe that the model can run.
 
     Raises:
-        NotRunError: If it takes no made-up rows, as a lookup without a fallback does not.
+        NotRunError: If it takes no synthetic rows, as a lookup without a fallback does not.
     """
     if all(keras.backend.is_float_dtype(source.spec.dtype) for source in graph.sources):
         return _draw(model, graph, shapes, facts, indices=False)
@@ -188,7 +188,7 @@ def make_probe(model: keras.Model, graph: Graph, shapes: Shapes, facts: list[Fac
         with suppress(NotRunError):
             _run(OutputRunner(model, graph), probe.lines.rows)
             return probe
-    raise NotRunError("it refuses their whole numbers or their text")
+    raise NotRunError("it refuses their integers or their text")
 
 
 def _run(outputs: OutputRunner, rows: list[np.ndarray]) -> list[np.ndarray]:
@@ -223,14 +223,16 @@ def _draw(
     )
 
 
-def veto(model: keras.Model, graph: Graph, shapes: Shapes, facts: list[Facts]) -> str | None:
+def find_contradiction(
+    model: keras.Model, graph: Graph, shapes: Shapes, facts: list[Facts]
+) -> str | None:
     """How the real model contradicts the proof, or None. It raises what `make_probe` does."""
     if not any(_says_anything(facts[index]) for index in graph.outputs.values()):
         return None
     probe = make_probe(model, graph, shapes, facts)
     run = partial(_run, OutputRunner(model, graph))
     rounded = [partial(_run_as_if_rounded, model, run, seed) for seed in range(TF32_DRAWS)]
-    return probe.objection(run) and probe.objection(run, rounded)
+    return probe.find_contradiction(run) and probe.find_contradiction(run, rounded)
 
 
 def _run_as_if_rounded(

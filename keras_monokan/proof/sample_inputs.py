@@ -1,4 +1,4 @@
-"""Made-up rows for a model, placed where its knots say that values matter."""
+"""Synthetic rows for a model, placed where its knots say that values matter."""
 
 from dataclasses import dataclass
 
@@ -42,7 +42,7 @@ def id_counts(graph: Graph) -> dict[int, int]:
     }
 
 
-def made_up_rows(model: keras.Model, graph: Graph, count: int = 64) -> list[np.ndarray]:
+def synthetic_rows(model: keras.Model, graph: Graph, count: int = 64) -> list[np.ndarray]:
     """Rows for each input, drawn between the knots that it meets. Ids are valid."""
     generator, rows = np.random.default_rng(0), []
     for source, marks, ids in zip(
@@ -74,7 +74,7 @@ class SweepSampler:
     """Draws `Sweeps` for one model, alike each time.
 
     Attributes:
-        indices: Whether to give only 0 and 1 to whole numbers that are not known as ids, as any
+        indices: Whether to give only 0 and 1 to integers that are not known as ids, as any
             index may be.
     """
 
@@ -171,7 +171,7 @@ def _free_length(model: keras.Model) -> int:
 
 
 def _entries(source: Source, length: int) -> tuple[tuple[int, ...], np.ndarray]:
-    """The shape of a made-up row, and which of the source's entries each of its values is."""
+    """The shape of a synthetic row, and which of the source's entries each of its values is."""
     shape = tuple(size or length for size in source.spec.shape[1:])
     return shape, np.broadcast_to(np.arange(source.size).reshape(source.shape), shape).ravel()
 
@@ -188,8 +188,8 @@ def input_ranges(graph: Graph) -> list[np.ndarray]:
         if is_summarised(graph.steps, step):
             continue
         passed = marks[index]
-        if isinstance(step, Opaque) and step.codes:
-            passed = np.linspace(-0.49, step.codes - 0.51, MARKS)[None]
+        if isinstance(step, Opaque) and step.num_categories:
+            passed = np.linspace(-0.49, step.num_categories - 0.51, MARKS)[None]
         elif isinstance(step, EdgeSum) and isinstance(step.layer, MonoKANDense):
             knots = step.layer.edges().knots
             at = np.linspace(0, knots.shape[1] - 1, MARKS)

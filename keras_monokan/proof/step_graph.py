@@ -13,8 +13,8 @@ from keras_monokan import types
 from keras_monokan.proof.keras_calls import describe, has_graph, input_structure, why_no_graph
 from keras_monokan.proof.layers_to_steps import Lowering
 from keras_monokan.proof.overridden_methods import changed_prediction, library_class
-from keras_monokan.proof.step_builder import Builder, Ref, row_shape, whole_dtype
-from keras_monokan.proof.steps import LARGE, Source, Step
+from keras_monokan.proof.step_builder import Builder, Ref, dtype_if_discrete, row_shape
+from keras_monokan.proof.steps import MAX_SIDE_BRANCH_ENTRIES, Source, Step
 from keras_monokan.proof.table_interfaces import ClaimHolder, NamedInputs
 from keras_monokan.shapes.arguments import Features, hint
 
@@ -36,11 +36,11 @@ class Graph:
     structure: Any
 
     @property
-    def excepted(self) -> dict[int, list[float]]:
+    def special_values(self) -> dict[int, list[float]]:
         """By feature, the values that stand outside its order."""
         found: dict[int, list[float]] = {}
         for source in self.sources:
-            for entry, value in source.excepted:
+            for entry, value in source.special_values:
                 found.setdefault(source.first + entry, []).append(value)
         return found
 
@@ -93,7 +93,9 @@ def trace(
     structure = input_structure(model)
     specs = tree.flatten(structure)
     steps: list[Step] = list(_sources(specs, selected))
-    refs = [Ref(i, tuple(spec.shape), whole_dtype(spec.dtype)) for i, spec in enumerate(specs)]
+    refs = [
+        Ref(i, tuple(spec.shape), dtype_if_discrete(spec.dtype)) for i, spec in enumerate(specs)
+    ]
     with np.errstate(all="ignore"):
         results = _lower(model, structure, refs, steps)
     names = _output_names(model, len(results))
@@ -119,10 +121,10 @@ def _sources(specs: list[keras.KerasTensor], selected: np.ndarray | None = None)
     sources, first = [], 0
     for spec in specs:
         name, shape = f"input {spec.name!r}", row_shape(spec.shape)
-        own = np.full(shape[-1:] or 1, np.prod(shape) <= LARGE)
+        own = np.full(shape[-1:] or 1, np.prod(shape) <= MAX_SIDE_BRANCH_ENTRIES)
         if selected is not None and selected.any():
             own = selected[first : first + len(own)]
-        parts = {"first": first, "spec": spec, "selected": own, "followed": bool(own.any())}
+        parts = {"first": first, "spec": spec, "selected": own, "on_claimed_path": bool(own.any())}
         sources.append(Source(name=name, inputs=(), shape=shape, **parts))
         first += len(own)
     return sources
@@ -142,7 +144,7 @@ def _lower(model: keras.Model, structure: Any, refs: list[Ref], steps: list[Step
     except Exception:  # nothing is proved of them anyway, so a stand-in loses nothing
         shapes = [(None, 1)]
     builder = Builder(steps, describe(model), shapes)
-    return [builder.opaque(refs, reason, shape, total=False) for shape in shapes]
+    return [builder.opaque(refs, reason, shape, never_nan=False) for shape in shapes]
 
 
 def _output_names(model: keras.Model, count: int) -> list[str]:

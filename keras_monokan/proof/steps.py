@@ -1,7 +1,9 @@
-"""The few kinds of step that every layer is broken down into.
+"""The step types into which the proof breaks every layer: its intermediate representation.
 
-A step describes one row of the batch. Its `shape` leaves the batch axis out. An axis of unknown
+A step describes one row of the batch, so its `shape` leaves out the batch axis. An axis of unknown
 length counts as one entry, which stands for every position along it.
+
+A step that no claimed input reaches, except through an `Opaque` step, is in a *side branch*.
 """
 
 import math
@@ -14,16 +16,18 @@ import numpy as np
 from keras_monokan.proof.intervals import Interval
 from keras_monokan.shapes.activations import MonotoneActivation
 
-LARGE = 2048  # entries, above which a side branch is not followed entry by entry
+MAX_SIDE_BRANCH_ENTRIES = 2048  # a larger side branch is summarised, not tracked entry by entry
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Step:
+    """One operation in the proof's graph."""
+
     name: str  # the layer or op, as a user would look for it
     inputs: tuple[int, ...]  # indices of earlier steps
     shape: tuple[int, ...]
     layer: Any = None  # the layer whose weights or bounds the step reads
-    followed: bool = True  # whether a selected input reaches it, other than through an `Opaque`
+    on_claimed_path: bool = True  # False in a side branch
 
     @property
     def size(self) -> int:
@@ -40,7 +44,7 @@ class Source(Step):
     first: int
     spec: Any  # its KerasTensor
     selected: np.ndarray  # which of its features the claim is about
-    excepted: tuple[tuple[int, float], ...] = ()  # entries' values that no claim covers
+    special_values: tuple[tuple[int, float], ...] = ()  # (entry, value): outside every claim
 
     @property
     def width(self) -> int:
@@ -54,19 +58,21 @@ class Source(Step):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConstantStep(Step):
+    """A tensor that depends on no input. `value` is flat."""
+
     value: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Gather(Step):
-    """Picks entries from its inputs, flattened and laid end to end."""
+    """A selection of entries, by `index`, from the flattened and concatenated inputs."""
 
     index: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scale(Step):
-    """`x * factor + shift`, entry by entry. Both are flat."""
+    """The elementwise affine map `x * factor + shift`. Both arrays are flat."""
 
     factor: Interval
     shift: Interval
@@ -81,13 +87,13 @@ class Pointwise(Step):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class EdgeSum(Step):
-    """Each unit sums one curve per entry of the last axis. `Dense` has straight ones.
+    """A KAN layer: each unit sums one curve per input. A `Dense` has straight lines for curves.
 
     Attributes:
         slope: The range of each edge's derivative, (inputs, units).
         convex: (inputs, units).
         concave: (inputs, units).
-        values: Takes bounds on the inputs, (positions, inputs), to bounds on the units.
+        values: Maps bounds on the inputs, (positions, inputs), to bounds on the units.
     """
 
     slope: Interval
@@ -98,9 +104,9 @@ class EdgeSum(Step):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Merge(Step):
-    """Combines inputs of one shape, entry by entry.
+    """An elementwise sum, maximum, minimum or mix of inputs that have one shape.
 
-    A "mix" is any weighted mean of them, with weights that no feature moves.
+    A "mix" is any convex combination of the inputs whose weights depend on no feature.
     """
 
     kind: Literal["sum", "max", "min", "mix"]
@@ -108,36 +114,36 @@ class Merge(Step):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Product(Step):
-    """The first input times the second, or over it, entry by entry."""
+    """The elementwise product of two inputs, or their quotient if `divides` is set."""
 
     divides: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Leaky(Step):
-    """`x` above zero and `alpha * x` below it, with an `alpha` for each entry."""
+    """A leaky ReLU: `x` above zero and `alpha * x` below it, with an `alpha` for each entry."""
 
     alpha: Interval
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Opaque(Step):
-    """Anything without a rule. Each entry may depend in any way on every entry of its inputs."""
+    """An op without a rule. Each entry may depend in any way on every entry of its inputs."""
 
     reason: str
     bounds: tuple[float, float] = (-np.inf, np.inf)
-    erratic: bool = False  # whether it can change while its inputs do not, as a random one does
-    total: bool = True  # whether it is known to give a number for every input, and never NaN
-    codes: int = 0  # if its one input is a category's code, how many there are
-    ids: tuple[float, ...] = ()  # for each input that it looks up, how many ids are valid
+    impure: bool = False  # whether it can change while its row does not, as a random layer can
+    never_nan: bool = True  # whether it is known to give a number for every input, and never NaN
+    num_categories: int = 0  # set if its one input is the code of a category
+    id_counts: tuple[float, ...] = ()  # for each input that it looks up, how many ids are valid
     needs_valid_ids: bool = False  # whether any other id may give NaN, as it does on JAX
-    is_cast: bool = False  # whether it only turns its input into whole numbers
+    is_cast: bool = False  # whether it only turns its input into integers
 
 
 def is_summarised(steps: Sequence[Step], step: Step) -> bool:
     """Whether the step is in a large side branch, where one set of facts covers all entries."""
-    sizes = [steps[index].size for index in step.inputs if not steps[index].followed]
-    return not step.followed and max(step.size, sum(sizes)) > LARGE
+    sizes = [steps[index].size for index in step.inputs if not steps[index].on_claimed_path]
+    return not step.on_claimed_path and max(step.size, sum(sizes)) > MAX_SIDE_BRANCH_ENTRIES
 
 
 def dtype_range(dtype: str) -> tuple[float, float]:

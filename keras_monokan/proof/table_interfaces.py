@@ -16,7 +16,7 @@ class NamedInputs:
         raise NotImplementedError
 
     def nearest_real_rows(self, matrix: np.ndarray) -> np.ndarray:
-        """Round made-up rows to what a table can give."""
+        """Round synthetic rows to what a table can give."""
         return matrix
 
 

@@ -1,4 +1,4 @@
-"""The activations known to be continuous and non-decreasing, and what else is known of them."""
+"""The activations known to be continuous and non-decreasing, with their slopes and curvature."""
 
 import math
 from collections.abc import Callable
@@ -21,11 +21,11 @@ class MonotoneActivation:
         name: Keras's name for it, or "clip".
         function: The function in NumPy, defined at both infinities.
         slopes: Bounds on its derivative.
-        parameters: The numbers that pick it from its family.
+        parameters: Its parameters, such as the limits of a clip.
         exact: Whether `function` involves no rounding.
-        positive: Whether it stays above zero, however near it comes.
-        floor: Where it starts. Below that it is undefined.
-        derivative: In NumPy, for a function whose slope has no useful bounds but on a part.
+        positive: Whether it is strictly positive, even if its infimum is zero.
+        domain_start: The lower end of its domain. Below that it is undefined.
+        derivative: The derivative in NumPy, for a concave function whose slope is unbounded.
     """
 
     name: str
@@ -36,7 +36,7 @@ class MonotoneActivation:
     parameters: tuple[float, ...] = ()
     exact: bool = False
     positive: bool = False
-    floor: float = -INF
+    domain_start: float = -INF
     derivative: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
@@ -109,20 +109,25 @@ BY_NAME = {
     ),
 }
 
-# These are ops, and no activations of a layer: they need an input that is proved large enough.
+# These are ops, not layer activations. The proof must show that their input is in their domain.
 LOG = MonotoneActivation(
-    "log", np.log, (0.0, INF), concave=True, floor=0.0, derivative=np.reciprocal
+    "log", np.log, (0.0, INF), concave=True, domain_start=0.0, derivative=np.reciprocal
 )
 LOG1P = MonotoneActivation(
-    "log1p", np.log1p, (0.0, INF), concave=True, floor=-1.0, derivative=lambda x: 1 / (1 + x)
+    "log1p", np.log1p, (0.0, INF), concave=True, domain_start=-1.0, derivative=lambda x: 1 / (1 + x)
 )
 SQRT = MonotoneActivation(
-    "sqrt", np.sqrt, (0.0, INF), concave=True, floor=0.0, derivative=lambda x: 0.5 / np.sqrt(x)
+    "sqrt",
+    np.sqrt,
+    (0.0, INF),
+    concave=True,
+    domain_start=0.0,
+    derivative=lambda x: 0.5 / np.sqrt(x),
 )
 
 
 def identify(function: object) -> MonotoneActivation | None:
-    """What is known of a Keras activation, or None.
+    """The description of a Keras activation, or None if it is not known to be monotone.
 
     Functions are matched by identity: a user's own function called `relu` is not Keras's.
     """
@@ -134,24 +139,24 @@ def identify(function: object) -> MonotoneActivation | None:
     return None
 
 
-def is_total(function: object) -> bool:
+def never_gives_nan(function: object) -> bool:
     """Whether this is one of Keras's activations, which all give a number for every input."""
     return any(function is known for known in vars(keras.activations).values())
 
 
 def _identify_layer(layer: keras.Layer) -> MonotoneActivation | None:
-    """The activation layers that are one fixed function."""
-    kind, kinds = type(layer), keras.layers
+    """`identify` for the activation layers that have no weights."""
+    layer_type, layers = type(layer), keras.layers
     if "call" in vars(layer):
         return None
-    if kind is kinds.Activation:
+    if layer_type is layers.Activation:
         return identify(layer.activation)
-    if kind is kinds.ELU and layer.alpha > 0:
+    if layer_type is layers.ELU and layer.alpha > 0:
         return elu(float(layer.alpha))
-    if kind in (kinds.ReLU, kinds.LeakyReLU) and not getattr(layer, "threshold", 0):
-        top = getattr(layer, "max_value", None)
-        if top is None and layer.negative_slope >= 0:
+    if layer_type in (layers.ReLU, layers.LeakyReLU) and not getattr(layer, "threshold", 0):
+        max_value = getattr(layer, "max_value", None)
+        if max_value is None and layer.negative_slope >= 0:
             return leaky_relu(float(layer.negative_slope))
-        if top is not None and top > 0 and not layer.negative_slope:
-            return clip(0.0, float(top))
+        if max_value is not None and max_value > 0 and not layer.negative_slope:
+            return clip(0.0, float(max_value))
     return None

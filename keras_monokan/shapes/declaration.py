@@ -84,7 +84,7 @@ class Clamp:
         return cls.from_config(json.loads(np.asarray(stored, dtype=np.uint8).tobytes()))
 
 
-def demands(layer: Declared, clamp: Clamp | None, inputs: int) -> tuple[EdgeRules, Bounds]:
+def effective_rules(layer: Declared, clamp: Clamp | None, inputs: int) -> tuple[EdgeRules, Bounds]:
     """The edge rules and output bounds that a layer has under `clamp`."""
     resolved = clamp is not None and clamp.resolved
     rules = declared_rules(layer, inputs, with_default=not resolved)

@@ -61,7 +61,7 @@ def test_roots_agree_with_brents_method_and_the_model_is_traced_once(monkeypatch
     x = normal(4, 3).astype(float)
     targets = [exact([a, b, c]) for (a, _, c), b in zip(x, [-1, 0.5, 300, -1e5], strict=True)]
     calls = []
-    monkeypatch.setattr(runtime_probe, "veto", lambda *_: None)
+    monkeypatch.setattr(runtime_probe, "find_contradiction", lambda *_: None)
     monkeypatch.setattr(MonoKANDense, "totals", counting(MonoKANDense.totals, calls))
     solved = solve(model, x, 1, targets)
     assert 0 < len(calls) <= (40 if keras.backend.backend() == "torch" else 2)
@@ -142,7 +142,7 @@ def test_a_declared_direction_is_not_enough(monkeypatch):
     model.layers[0].kernel.assign(abs(normal(*model.layers[0].kernel.shape)))
     with pytest.raises(ValueError, match=r"not proved monotone: at .*'head'"):
         solve(model, [[0.0]], 0, 0)
-    monkeypatch.setattr(runtime_probe, "veto", lambda *_: "the output fell")
+    monkeypatch.setattr(runtime_probe, "find_contradiction", lambda *_: "the output fell")
     with pytest.raises(ValueError, match="not proved monotone: the output fell"):
         solve(linear([[1]]), [[0.0]], 0, 0)
 

@@ -6,7 +6,7 @@ import pytest
 from keras import layers, ops
 
 from keras_monokan import certify
-from keras_monokan.proof.sample_inputs import SweepSampler, id_counts, made_up_rows
+from keras_monokan.proof.sample_inputs import SweepSampler, id_counts, synthetic_rows
 from keras_monokan.proof.step_graph import trace
 from tests.helpers import array
 
@@ -41,7 +41,7 @@ def test_made_up_rows_hold_every_valid_id_and_no_other(name):
     graph = trace(model)
     assert id_counts(graph) == {1: 7}
     lines = SweepSampler(model, graph).draw(np.arange(60) % 2, 6, np.resize([1, 1, 30], 60))
-    for rows in (made_up_rows(model, graph), lines.rows):
+    for rows in (synthetic_rows(model, graph), lines.rows):
         assert set(rows[1].ravel()) == set(range(7))
 
 
@@ -49,7 +49,7 @@ def test_made_up_rows_hold_every_valid_id_and_no_other(name):
 def test_a_column_of_ids_may_stand_among_numbers():
     x = keras.Input((2,))
     model = keras.Model(x, x[:, :1] + layers.Embedding(3, 1)(x[:, 1]))
-    (rows,) = made_up_rows(model, trace(model))
+    (rows,) = synthetic_rows(model, trace(model))
     assert id_counts(trace(model)) == {}
     assert set(rows[:, 1]) == {0, 1, 2}
     assert rows[:, 0].min() < 0

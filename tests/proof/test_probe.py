@@ -49,7 +49,7 @@ def test_a_wrong_rule_is_vetoed_with_its_reason(real, rule, claim, why, monkeypa
     assert not certificate.holds
     assert why in certificate.failures[0]
     assert set(certificate.directions.values()) == {"unknown"}
-    monkeypatch.setattr(runtime_probe, "veto", lambda *_: None)
+    monkeypatch.setattr(runtime_probe, "find_contradiction", lambda *_: None)
     assert certify(model, **claim).holds
 
 

@@ -120,7 +120,7 @@ def test_what_users_build_is_clamped_and_proved_for_any_weights(name, tmp_path):
         (lambda x, z: ops.dot(x, np.float32([[1], [-1]])) + z, "opposite|either sign"),
         (lambda x, z: layers.Dot(1, normalize=True)([x, ops.exp(z)]), "by their lengths"),
         (lambda x, z: ops.cumsum(x + z, axis=0), "rows of a batch"),
-        (lambda x, z: ops.cumsum(x + z, axis=1, dtype="int32"), "whole numbers"),
+        (lambda x, z: ops.cumsum(x + z, axis=1, dtype="int32"), "integers"),
         (lambda x, z: ops.where(x > 0, x - 1, z), "Greater"),
         (lambda x, z: ops.where(x, x, z), "jumps where its condition changes"),
         (lambda x, z: ops.where(z > 0, x, -x), "opposite|either sign"),

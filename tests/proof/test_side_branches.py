@@ -91,7 +91,7 @@ def test_a_large_side_branch_that_is_random_or_gives_nan_is_still_found():
 @pytest.mark.filterwarnings("ignore:.*(mask|structure)")
 def test_nothing_proved_of_a_summary_is_contradicted(monkeypatch):
     """With every side branch counted as large."""
-    monkeypatch.setattr(steps, "LARGE", 0)
+    monkeypatch.setattr(steps, "MAX_SIDE_BRANCH_ENTRIES", 0)
     for seed in range(30):
         model = scramble(random_graph(seed), seed, (-1, 0.3))
         selected = np.arange(3 * len(model.inputs)) == seed % 6

@@ -15,8 +15,8 @@ from keras_monokan.proof.step_builder import (
     Operand,
     Ref,
     Rule,
+    dtype_if_discrete,
     row_shape,
-    whole_dtype,
 )
 from keras_monokan.proof.steps import ConstantStep, Gather, Merge, Product
 
@@ -43,7 +43,7 @@ def in_one_dtype(operands: Sequence[Operand]) -> list[Any]:
 
 def _is_float(operand: Operand) -> bool:
     if isinstance(operand, Ref):
-        return operand.whole is None
+        return operand.discrete_dtype is None
     dtype = operand.dtype if hasattr(operand, "dtype") else np.asarray(operand).dtype
     return keras.backend.is_float_dtype(dtype)
 
@@ -99,18 +99,22 @@ def divide(b: Builder, op: keras.Operation | None, x: Operand, divisor: Operand)
 
 def where(b: Builder, op: keras.Operation, condition: Operand, *choices: Operand) -> Ref:
     if any(choice is None for choice in choices) or not any(map(_is_float, choices)):
-        raise NoRuleError("it gives whole numbers, which can wrap. Cast to a float first")
+        raise NoRuleError("it gives integers, which can wrap. Cast to a float first")
     first, second = (b.operand(choice) for choice in in_one_dtype(choices))
     if not isinstance(condition, Ref):
         chosen = b.spread(condition) == 0
         return b.add(Gather, [first, second], index=np.arange(len(chosen)) + len(chosen) * chosen)
     either = b.add(Merge, [first, second], kind="mix")
-    return b.also_reading(either, [b.operand(condition)], "it jumps where its condition changes")
+    return b.also_depending_on(
+        either, [b.operand(condition)], "it jumps where its condition changes"
+    )
 
 
 def filled_with(value: float) -> Rule:
     def rule(b: Builder, op: keras.Operation, x: Ref) -> Ref:
-        whole = x.whole if op.dtype is None else whole_dtype(op.dtype)
-        return replace(b.add(ConstantStep, [], value=b.spread(value)), whole=whole)
+        discrete_dtype = x.discrete_dtype if op.dtype is None else dtype_if_discrete(op.dtype)
+        return replace(
+            b.add(ConstantStep, [], value=b.spread(value)), discrete_dtype=discrete_dtype
+        )
 
     return rule

@@ -124,7 +124,7 @@ def _contract(
     b: Builder, given: Sequence[Operand], labels: Sequence[Labels], result: Labels
 ) -> Ref:
     if not result:
-        raise NoRuleError("it mixes the rows of a batch", erratic=True)
+        raise NoRuleError("it mixes the rows of a batch", impure=True)
     if len(given) == 2:  # of more, any two may be multiplied first
         given = in_one_dtype(given)
     operands = [x if isinstance(x, Ref) else read_constant(x) for x in given]

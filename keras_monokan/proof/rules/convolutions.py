@@ -6,7 +6,7 @@ import keras
 import numpy as np
 
 from keras_monokan.proof.intervals import Interval
-from keras_monokan.proof.rules.weighted_layers import layers_own_sum
+from keras_monokan.proof.rules.weighted_layers import apply_kernel
 from keras_monokan.proof.step_builder import TOO_LARGE, Builder, NoRuleError, Ref, row_shape
 from keras_monokan.proof.steps import ConstantStep, Gather
 
@@ -25,7 +25,7 @@ def convolution(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
     entries = np.arange(b.steps[x.step].size).reshape(row_shape(x.shape))
     index = _patches(layer, np.moveaxis(entries, channels - 1, -1), windows)
     zero = b.add(ConstantStep, [], (x.shape[0], 1), value=np.zeros(1))
-    total = layers_own_sum(b, layer, b.add(Gather, [x, zero], shape, index=index.ravel()))
+    total = apply_kernel(b, layer, b.add(Gather, [x, zero], shape, index=index.ravel()))
     units = np.arange(b.steps[total.step].size).reshape(row_shape(total.shape))
     total = b.add(Gather, [total], index=np.moveaxis(units, -1, channels - 1).ravel())
     return b.activate(total, layer.activation)

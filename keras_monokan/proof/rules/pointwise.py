@@ -27,10 +27,10 @@ def masking(b: Builder, layer: keras.layers.Masking, x: Ref) -> Ref:
 
 
 def cast(b: Builder, op: keras.Operation, x: Ref) -> Ref:
-    if op.dtype is None or op.dtype == x.whole:
+    if op.dtype is None or op.dtype == x.discrete_dtype:
         return x
     if not keras.backend.is_float_dtype(op.dtype):
-        raise NoRuleError("it rounds to whole numbers")
+        raise NoRuleError("it rounds to integers")
     return x.as_float()
 
 
@@ -43,7 +43,7 @@ def named(name: str) -> Rule:
 
 
 def in_floats(curve: MonotoneActivation) -> Rule:
-    """For an op that turns whole numbers into floats first."""
+    """For an op that turns integers into floats first."""
     return lambda b, op, x: b.activate(x.as_float(), curve)
 
 
@@ -62,8 +62,10 @@ def relu(b: Builder, op: keras.Operation, x: Ref) -> Ref:
     top = getattr(op, "max_value", None)
     if getattr(op, "threshold", 0) != 0 or op.negative_slope < 0 or (top or 0) < 0:
         raise NoRuleError("with these settings it jumps or falls")
-    if x.whole and top is None and not op.negative_slope:  # exact in whole numbers too
-        return replace(b.activate(x.as_float(), activations.BY_NAME["relu"]), whole=x.whole)
+    if x.discrete_dtype and top is None and not op.negative_slope:  # exact in integers too
+        return replace(
+            b.activate(x.as_float(), activations.BY_NAME["relu"]), discrete_dtype=x.discrete_dtype
+        )
     x = b.activate(x, activations.leaky_relu(float(op.negative_slope)))
     return x if top is None else b.activate(x, activations.clip(-np.inf, float(top)))
 

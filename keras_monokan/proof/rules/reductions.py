@@ -22,8 +22,8 @@ from keras_monokan.proof.step_builder import (
     NoRuleError,
     Ref,
     Rule,
+    dtype_if_discrete,
     row_shape,
-    whole_dtype,
 )
 from keras_monokan.proof.steps import Gather, Merge, Scale
 
@@ -46,7 +46,7 @@ def global_pooling(kind: Kind) -> Rule:
             return reduce_axes(b, x, kind, _spatial_axes(layer, x))
         mean = reduce_axes(b, replace(x, mask=None), "mix", _spatial_axes(layer, x))
         masks = [Ref(step, ()) for step in sorted(x.mask)]
-        return b.also_reading(mean, masks, "a mask makes it skip some steps", total=False)
+        return b.also_depending_on(mean, masks, "a mask makes it skip some steps", never_nan=False)
 
     return rule
 
@@ -58,7 +58,7 @@ def _spatial_axes(layer: keras.Layer, x: Ref) -> range:
 
 def reduce_axes(b: Builder, x: Ref, kind: Kind, axes: Sequence[int]) -> Ref:
     if 0 in axes:
-        raise NoRuleError("it mixes the rows of a batch", erratic=True)
+        raise NoRuleError("it mixes the rows of a batch", impure=True)
     free = any(x.shape[axis] is None for axis in axes)
     entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
     count = int(np.prod([entries.shape[axis] for axis in axes]))
@@ -84,9 +84,9 @@ def _times_length(b: Builder, x: Ref) -> Ref:
 
 def cumsum(b: Builder, op: keras.Operation, x: Ref) -> Ref:
     if op.axis is None or op.axis % len(x.shape) == 0:
-        raise NoRuleError("it mixes the rows of a batch", erratic=True)
-    if op.dtype is not None and whole_dtype(op.dtype):
-        raise NoRuleError("it rounds to whole numbers")
+        raise NoRuleError("it mixes the rows of a batch", impure=True)
+    if op.dtype is not None and dtype_if_discrete(op.dtype):
+        raise NoRuleError("it rounds to integers")
     length = x.shape[op.axis]
     if length is None:
         return _times_length(b, x)

@@ -30,7 +30,7 @@ def _get_item(op: keras.Operation, array: np.ndarray, key: Any) -> np.ndarray:
     key = tuple(key) if isinstance(key, list) else key  # a saved model gives a list back
     first = key[0] if isinstance(key, tuple) else key
     if first is not Ellipsis and not (isinstance(first, slice) and first == slice(None)):
-        raise NoRuleError("it slices the batch axis", erratic=True)
+        raise NoRuleError("it slices the batch axis", impure=True)
     return array[key]
 
 
@@ -64,7 +64,7 @@ def take(b: Builder, op: keras.Operation, x: Operand, indices: Operand) -> Ref |
     if isinstance(x, Ref) and not isinstance(indices, Ref) and x.shape[op.axis or 0] is None:
         results = keras.tree.flatten(_take(b, op, x, indices))
         reason = "it may read beyond the end of an axis of unknown length"
-        return [b.also_reading(result, [], reason, total=False) for result in results]
+        return [b.also_depending_on(result, [], reason, never_nan=False) for result in results]
     return _take(b, op, x, indices)
 
 

@@ -32,9 +32,9 @@ def mono_kan(b: Builder, layer: MonoKANDense, x: Ref) -> Ref:
     edges = layer.edges()
     check_finite(edges.knots, edges.values, edges.slopes, edges.mid_slopes, edges.base_weight)
     if (np.diff(edges.knots, axis=1) < 1e-29).any():
-        raise NoRuleError("its knots are not distinct", total=False)
+        raise NoRuleError("its knots are not distinct", never_nan=False)
     base = activations.identify(edges.base_activation)
-    if edges.base_activation and not (base or activations.is_total(edges.base_activation)):
+    if edges.base_activation and not (base or activations.never_gives_nan(edges.base_activation)):
         raise NoRuleError("its base activation may compute anything")
     steepness = Interval(*map(np.array, base.slopes)) if base else Interval.everything(())
     weight = intervals.multiply(
@@ -96,11 +96,11 @@ def dense(b: Builder, layer: layers.Dense, x: Ref) -> Ref:
     if b.is_too_large([x], max(math.prod(row_shape(b.shapes[0])), weights // WEIGHTS_PER_ENTRY)):
         total = b.opaque([x], TOO_LARGE, b.shapes[0])
     else:
-        total = layers_own_sum(b, layer, x)
+        total = apply_kernel(b, layer, x)
     return b.activate(total, layer.activation)
 
 
-def layers_own_sum(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
+def apply_kernel(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
     """`x` times the layer's kernel as a matrix, plus its bias."""
     kernel = to_numpy(weight_in_use(layer))
     bias = 0.0 if layer.bias is None else to_numpy(layer.bias)

@@ -48,7 +48,11 @@ def _encoder_rule(b: Builder, layer: ColumnEncoder, x: Ref) -> Ref:
         reach = 1.000001 * float(np.abs(column.effects).max(initial=0))  # float32 rounds them
         for chosen, bounds in ((own & ~is_effect, (0.0, 1.0)), (own & is_effect, (-reach, reach))):
             if size := int(chosen.sum()):
-                facts = {"reason": reason, "bounds": bounds, "codes": len(column.levels) or 1}
+                facts = {
+                    "reason": reason,
+                    "bounds": bounds,
+                    "num_categories": len(column.levels) or 1,
+                }
                 sources.append(b.add(Opaque, [value], (None, size), **facts))
                 index[chosen], count = count + np.arange(size), count + size
     flag = np.array([part.role in ("missing", "special") for part in layer.parts], dtype=float)
@@ -74,7 +78,7 @@ def _except_special_values(b: Builder, layer: ColumnEncoder, x: Ref) -> None:
     if special and not isinstance(source, Source):
         raise NoRuleError("it jumps at its special values, and does not read the model's input")
     if special and isinstance(source, Source):
-        b.steps[x.step] = replace(source, excepted=(*source.excepted, *special))
+        b.steps[x.step] = replace(source, special_values=(*source.special_values, *special))
 
 
 def _link_rule(b: Builder, layer: Link, x: Ref) -> Ref:
