@@ -1,4 +1,4 @@
-"""Draws the pictures of docs/concepts.md, each from a small model trained on made-up data."""
+"""Draws the pictures of docs/concepts.md, each from a small model trained on synthetic data."""
 
 import keras
 import numpy as np

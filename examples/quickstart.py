@@ -1,4 +1,4 @@
-"""Fuel economy that never rises with a car's displacement, horsepower or weight."""
+"""Trains and certifies a model whose mpg never rises with displacement, horsepower or weight."""
 
 import keras
 import numpy as np
@@ -27,7 +27,7 @@ def columns(rows):
     return {name: rows[[name]].to_numpy("float32") for name in FEATURES}
 
 
-adapt(model, columns(train))  # knots from the raw columns: nothing needs scaling
+adapt(model, columns(train))  # places the knots, so the raw columns need no scaling
 model.compile(keras.optimizers.Adam(0.003), "mse")
 
 

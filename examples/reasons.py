@@ -1,4 +1,4 @@
-"""Why one car does worse than another: `attribute`, beside shap and sklearn.inspection."""
+"""Explains one car's prediction with `attribute`, and compares with shap and scikit-learn."""
 
 import pandas as pd
 import shap
