@@ -38,7 +38,7 @@ def visible(base):
 def predict_with(predict, monkeypatch):
     """Stand in for the original's predictions on its own device."""
 
-    class Other(job.ModelRunner):
+    class Other(plan.ModelRunner):
         def __call__(self, inputs):
             return [predict(inputs)]
 
