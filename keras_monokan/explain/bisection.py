@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# From the positions of some rows, and (those rows, points) float32 values, to as many results.
+# Takes row positions and float32 points of shape (rows, points). Returns a result for each point.
 Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 MAX_POINTS = 255  # for one row in one pass
@@ -35,15 +35,16 @@ def invert(
 ) -> np.ndarray:
     """The generalized inverse: for each row, the lowest float whose result is at least its target.
 
-    Where a flat stretch at the target has no lowest float, this is its highest, or `start` if it
-    has neither. It is NaN where the target lies outside the row's results.
+    If the function equals the target all the way down, the result is the highest float at which it
+    does. If it equals the target everywhere, the result is `start`. The result is NaN where the
+    target is outside the function's range.
 
     Args:
-        function: Non-decreasing in each row, but for NaN far from `start`.
+        function: Non-decreasing in each row. It may return NaN far from `start`.
         targets: One finite number for each row.
         start: Where the search begins.
-        rounding: A target beyond a flat tail by this share of its size counts as on the tail.
-        batch_size: How many results cost no more than one does.
+        rounding: A relative tolerance. A target this close to a flat tail counts as on the tail.
+        batch_size: How many points `function` can evaluate for about the cost of one.
     """
 
     def search(rows: np.ndarray, levels: np.ndarray) -> Bracket:
@@ -78,23 +79,26 @@ def _bracket(
     outward = np.where(upward, 1, -1)
     near = outward * _to_ordinals(starts[:, 0])
     far = np.where(np.isnan(at_near), near, _INFINITY)
-    while len(live := np.flatnonzero(far - near > 1)):
-        count = min(max(batch_size // len(live), 1), MAX_POINTS)
-        begin = near[live, None]
-        end = np.minimum(far[live, None], np.maximum(abs(begin), _ONE) + _STRIDE)
+    while len(active := np.flatnonzero(far - near > 1)):
+        count = min(max(batch_size // len(active), 1), MAX_POINTS)
+        begin = near[active, None]
+        end = np.minimum(far[active, None], np.maximum(abs(begin), _ONE) + _STRIDE)
         points = begin + np.maximum((end - begin) * np.arange(1, count + 1) // (count + 1), 1)
-        results = function(rows[live], _to_floats(outward[live, None] * points))
-        beyond = np.isnan(results) | ((results < targets[live, None]) != upward[live, None])
+        results = function(rows[active], _to_floats(outward[active, None] * points))
+        beyond = np.isnan(results) | ((results < targets[active, None]) != upward[active, None])
         # With the old ends on either side, the new ends are the two around the first crossing.
         before = np.where(beyond.any(axis=1), beyond.argmax(axis=1), count)
-        pairs = np.arange(len(live)), np.stack([before, before + 1])
-        near[live], far[live] = np.column_stack([near[live], points, far[live]])[pairs]
-        at_near[live], at_far[live] = np.column_stack([at_near[live], results, at_far[live]])[pairs]
+        pairs = np.arange(len(active)), np.stack([before, before + 1])
+        near[active], far[active] = np.column_stack([near[active], points, far[active]])[pairs]
+        at_near[active], at_far[active] = np.column_stack(
+            [at_near[active], results, at_far[active]]
+        )[pairs]
     low, high = _to_floats(np.where(upward, [near, far], [-far, -near]))
     return Bracket(low, high, *np.where(upward, [at_near, at_far], [at_far, at_near]))
 
 
 def _to_ordinals(values: np.ndarray) -> np.ndarray:
+    """Number the float32 values in order, so that neighbouring floats differ by 1."""
     return np.where(values < 0, -1, 1) * abs(values).view("int32").astype("int64")
 
 

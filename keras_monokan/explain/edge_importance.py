@@ -1,4 +1,4 @@
-"""How much each edge matters to a model's outputs on given rows."""
+"""Measures how much each edge of a layer affects the model's outputs on given rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,18 +17,16 @@ from keras_monokan.explain.model_view import ModelView
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.types import Tensor
 
-MAX_ROWS = 2048
-
 
 @dataclass(frozen=True)
-class Survey:
-    """One layer on the rows.
+class EdgeStatistics:
+    """The inputs and edges of one layer, measured on some rows.
 
     Attributes:
-        inputs: (rows, inputs).
-        means: Of each edge, (inputs, units).
-        importance: (inputs, units). To first order, the root mean square change in the outputs
-            if the edge were replaced by its mean.
+        inputs: The layer's inputs, (rows, inputs).
+        means: Each edge's mean, (inputs, units). It is 0 if the layer has no bias to absorb it.
+        importance: The root mean square change in the model's outputs if the edge were replaced
+            by its mean, to first order, (inputs, units).
     """
 
     inputs: np.ndarray
@@ -36,36 +34,33 @@ class Survey:
     importance: np.ndarray
 
 
-def thinned(matrix: np.ndarray, count: int = MAX_ROWS) -> np.ndarray:
-    """At most `count` of the rows, chosen alike each time."""
-    return matrix[np.sort(np.random.default_rng(0).permutation(len(matrix))[:count])]
-
-
 def edge_curves(layer: keras.Layer) -> Callable[[int, np.ndarray], np.ndarray]:
-    """A function from an input's position and values to its edges, (values, units)."""
+    """A function that evaluates the edges from one input: (position, values) -> (values, units)."""
     if isinstance(layer, MonoKANDense):
         return layer.edges().curves
     kernel = ops.convert_to_numpy(weight_in_use(layer))
     return lambda index, x: x[:, None] * kernel[index]
 
 
-def survey(subject: ModelView, matrix: np.ndarray, layers: Sequence[keras.Layer]) -> list[Survey]:
-    """Survey `MonoKANDense` or `Dense` layers. A shared layer is seen at its first use."""
+def edge_statistics(
+    view: ModelView, matrix: np.ndarray, layers: Sequence[keras.Layer]
+) -> list[EdgeStatistics]:
+    """Measure `MonoKANDense` or `Dense` layers. A reused layer reports its first call's inputs."""
     ends = np.cumsum([layer.units for layer in layers]).tolist()
 
     def run(x: Tensor, shift: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The outputs with `shift` added to the units' totals, and each layer's inputs."""
-        seen: dict[int, Tensor] = {}
+        layer_inputs: dict[int, Tensor] = {}
 
         def shifted(layer: keras.Layer, end: int, inputs: Tensor) -> Tensor:
-            seen.setdefault(id(layer), inputs)
+            layer_inputs.setdefault(id(layer), inputs)
             shape = (-1, *[1] * (len(inputs.shape) - 2), layer.units)
             return _with_shift(layer, inputs, ops.reshape(shift[:, end - layer.units : end], shape))
 
         pairs = zip(layers, ends, strict=True)
         with override_call({id(layer): partial(shifted, layer, end) for layer, end in pairs}):
-            outputs = watched.call(x)
-        return outputs, [seen[id(layer)] for layer in layers]
+            outputs = instrumented.call(x)
+        return outputs, [layer_inputs[id(layer)] for layer in layers]
 
     def measure(x: Tensor) -> list[Tensor]:
         no_shift = ops.zeros((len(matrix), ends[-1]), "float32")
@@ -75,22 +70,26 @@ def survey(subject: ModelView, matrix: np.ndarray, layers: Sequence[keras.Layer]
         signs = ops.convert_to_tensor(signs.astype("float32"))
         return [gradient_of_sum(lambda shift: run(x, shift)[0] * signs, no_shift), *inputs]
 
-    dense = {id(each): _WatchedDense(each) for each in layers if not isinstance(each, MonoKANDense)}
-    watched = subject.with_model(swap_layers(subject.model, dense)) if dense else subject
-    pulls, *inputs = CompiledFunction([watched.model], measure)(matrix)
-    surveys = []
-    for layer, x, pull in zip(layers, inputs, np.split(pulls, ends[:-1], axis=1), strict=True):
+    dense = {
+        id(each): _OverridableDense(each) for each in layers if not isinstance(each, MonoKANDense)
+    }
+    instrumented = view.with_model(swap_layers(view.model, dense)) if dense else view
+    gradients, *inputs = CompiledFunction([instrumented.model], measure)(matrix)
+    statistics = []
+    for layer, x, gradient in zip(
+        layers, inputs, np.split(gradients, ends[:-1], axis=1), strict=True
+    ):
         x = x.reshape(-1, x.shape[-1]).astype(float)
-        pull, curves = np.repeat(pull, len(x) // len(pull), axis=0), edge_curves(layer)
+        gradient, curves = np.repeat(gradient, len(x) // len(gradient), axis=0), edge_curves(layer)
         means, importance = np.zeros((2, x.shape[1], layer.units))
         for index, column in enumerate(x.T):
             values = curves(index, column)
             means[index] = values.mean(axis=0) * (layer.bias is not None)
-            importance[index] = np.sqrt(np.mean(((values - means[index]) * pull) ** 2, axis=0))
-        surveys.append(Survey(x, means, importance))
-    if not all(np.isfinite(found.importance).all() for found in surveys):
+            importance[index] = np.sqrt(np.mean(((values - means[index]) * gradient) ** 2, axis=0))
+        statistics.append(EdgeStatistics(x, means, importance))
+    if not all(np.isfinite(measured.importance).all() for measured in statistics):
         raise ValueError("The model gives NaN on some rows of `x`. Drop rows with missing values.")
-    return surveys
+    return statistics
 
 
 def _with_shift(layer: keras.Layer, inputs: Tensor, shift: Tensor) -> Tensor:
@@ -104,8 +103,8 @@ def _with_shift(layer: keras.Layer, inputs: Tensor, shift: Tensor) -> Tensor:
     return layer.activation(totals + ops.cast(shift, totals.dtype))
 
 
-class _WatchedDense(keras.Layer):
-    """Takes the place of a `Dense` in a copy of the graph, and honours its stand-in."""
+class _OverridableDense(keras.Layer):
+    """Wraps a `Dense` in a copy of the graph, so that `override_call` applies to it."""
 
     def __init__(self, dense: keras.layers.Dense) -> None:
         super().__init__(name=dense.name, dtype=dense.dtype_policy)

@@ -1,4 +1,4 @@
-"""Each column's effect, level by level or on a grid, on the scale on which effects add up."""
+"""Computes each column's effect (its partial dependence) on the scale of the link function."""
 
 from dataclasses import dataclass
 
@@ -7,55 +7,66 @@ import pandas as pd
 
 from keras_monokan import types
 from keras_monokan._utils.progress import progress
-from keras_monokan.explain.edge_importance import thinned
-from keras_monokan.explain.model_view import ModelView
+from keras_monokan.explain.model_view import ModelView, subsample
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.column_options import ordinary_values
 
-MAX_VALUES, GRID = 100, 41  # a column with more values than this gets a grid
-MAX_DATES = 5000  # a grid would alias a calendar, so such a date is listed at its own values
+MAX_VALUES = 100  # a column with more distinct values is evaluated at quantiles
+NUM_QUANTILES = 41
+MAX_DATES = 5000  # quantiles would alias a calendar's cycles, so dates keep their actual values
 AVERAGED_ROWS, MAX_PREDICTIONS = 200, 200_000
 
 
 @dataclass(frozen=True)
-class Effect:
-    """One column. `codes` are the model's floats: the ordinary ones, then special, then NaN."""
+class ColumnEffect:
+    """The effect of one column at a list of its values.
+
+    Attributes:
+        position: The column's position.
+        codes: The values as the model's floats: ordinary ones, then special ones, then NaN.
+        effects: The effect at each code.
+        counts: How many rows are nearest to each code.
+    """
 
     position: int
     codes: np.ndarray
     effects: np.ndarray
-    rows: np.ndarray
+    counts: np.ndarray
 
 
-class Effects:
-    """
+class EffectCalculator:
+    """Computes the effects of columns on one output, relative to the typical row.
+
     Attributes:
         scale: "relativity", "log-odds" or "change".
-        exact: Whether the effects make up the model, and are no averages.
+        exact: Whether the model is additive. If it is not, effects are averages over the rows.
+        reference: The typical row.
         base: The typical row's prediction for an exposure of 1, or its log-odds.
     """
 
-    def __init__(self, subject: ModelView, matrix: np.ndarray, output: int | None) -> None:
-        self.subject, self.matrix, self.output = subject, matrix, subject.choose_output(output)
-        table = subject.table
+    def __init__(self, view: ModelView, matrix: np.ndarray, output: int | None) -> None:
+        self.view, self.matrix, self.output = view, matrix, view.choose_output(output)
+        table = view.table
         activation = "linear" if table is None else table.link.activation
         self.scale = {"linear": "change", "exponential": "relativity"}.get(activation, "log-odds")
         self.exact = table is not None and len(table.layers) == 1
         self.exact &= table is not None and activation != "softmax" and not table.link.quantiles
-        self.reference = subject.typical(matrix if table is None else None)
-        self.base = float(self._shown(self._score(self.reference))[0])
+        self.reference = view.typical_row(matrix if table is None else None)
+        self.base = float(self._on_scale(self._score(self.reference))[0])
 
     @property
     def label(self) -> str:
-        name = self.subject.output_name(self.output)
+        """What the effects measure, for a header or a title."""
+        name = self.view.output_name(self.output)
         words = {"relativity": f"relativity of {name}", "log-odds": f"change in log-odds of {name}"}
         return ("" if self.exact else "average ") + words.get(self.scale, f"change in {name}")
 
     @property
     def note(self) -> str:
+        """A short text that tells the user how to read the effects."""
         start = "Each effect is against the column's median or commonest level"
-        table = self.subject.table
+        table = self.view.table
         start += " in these rows." if table is None else " in training."
         if table is None or not self.exact:
             return f"{start} It is an average over the rows, since columns may interact."
@@ -65,47 +76,48 @@ class Effects:
         what = "log-odds" if self.scale == "log-odds" else "prediction"
         return f"{start} The model is additive: its {what} is the base of {self.base:.6g} {rule}."
 
-    def of(self, positions: list[int]) -> list[Effect]:
-        found = []
+    def for_columns(self, positions: list[int]) -> list[ColumnEffect]:
+        effects = []
         with progress("Finding effects", len(positions)) as bar:
             for position in positions:
-                found.append(self._of_one(position))
+                effects.append(self._for_column(position))
                 bar.update()
-        return found
+        return effects
 
-    def _of_one(self, position: int) -> Effect:
-        codes, counts = grid_and_counts(self.subject.columns[position], self.matrix[:, position])
-        most = min(AVERAGED_ROWS, max(MAX_PREDICTIONS // len(codes), 1))
-        rows = self.reference if self.exact else thinned(self.matrix, most)
+    def _for_column(self, position: int) -> ColumnEffect:
+        codes, counts = grid_and_counts(self.view.columns[position], self.matrix[:, position])
+        max_rows = min(AVERAGED_ROWS, max(MAX_PREDICTIONS // len(codes), 1))
+        rows = self.reference if self.exact else subsample(self.matrix, max_rows)
         moved = np.repeat(rows[None], len(codes) + 1, axis=0)
         moved[:, :, position] = np.append(codes, self.reference[0, position])[:, None]
         means = self._score(moved.reshape(-1, rows.shape[1])).reshape(len(moved), -1).mean(axis=1)
-        return Effect(position, codes, self._shown(means[:-1] - means[-1]), counts)
+        return ColumnEffect(position, codes, self._on_scale(means[:-1] - means[-1]), counts)
 
     def _score(self, rows: np.ndarray) -> np.ndarray:
-        table = self.subject.table
+        """The output before the inverse link, where the effects of an additive model add up."""
+        table = self.view.table
         if table is None:
-            return self.subject.predict(rows)[:, self.output]
+            return self.view.predict(rows)[:, self.output]
         scores = table.link.before_activation(table.scores(rows.astype("float32")))
         if table.link.activation != "softmax":
             return scores[:, self.output]
         return scores[:, self.output] - np.logaddexp.reduce(np.delete(scores, self.output, 1), 1)
 
-    def _shown(self, scores: np.ndarray) -> np.ndarray:
+    def _on_scale(self, scores: np.ndarray) -> np.ndarray:
         return np.exp(scores) if self.scale == "relativity" else scores
 
 
 def grid_and_counts(column: Column, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where to look at a column, and how many of the values are nearest to each place."""
+    """The values at which to evaluate a column, and how many of `values` are nearest to each."""
     ordinary = ordinary_values(column, values)
     grid = np.unique(ordinary)
     if column.is_text:
         grid = np.union1d(grid, np.arange(len(column.levels)))
     elif column.calendar:
-        grid = thinned(grid, MAX_DATES)
+        grid = subsample(grid, MAX_DATES)
     elif len(grid) > MAX_VALUES:
         tails = [0.002, 0.01, 0.99, 0.998]
-        levels = [*np.linspace(0, 1, GRID), *tails]
+        levels = [*np.linspace(0, 1, NUM_QUANTILES), *tails]
         grid = np.unique(np.quantile(ordinary, levels, method="inverted_cdf"))
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, ordinary)
     others = [*column.special, *[np.nan] * bool(column.missing or np.isnan(values).any())]
@@ -113,8 +125,8 @@ def grid_and_counts(column: Column, values: np.ndarray) -> tuple[np.ndarray, np.
     return np.append(grid, others), np.append(np.bincount(nearest, minlength=len(grid)), counts)
 
 
-def values_of(column: Column, codes: np.ndarray) -> list[object]:
-    """In the user's terms, and without the digits that float32 added."""
+def decode_values(column: Column, codes: np.ndarray) -> list[object]:
+    """Convert the model's floats back to the user's values, without float32's spurious digits."""
     values = pd.Series(column.decode(codes), dtype=object if column.is_text else None)
     if values.dtype.kind == "f":
         return [float(str(np.float32(code))) + column.origin for code in codes]
@@ -122,12 +134,13 @@ def values_of(column: Column, codes: np.ndarray) -> list[object]:
 
 
 def effect_table(model: types.Model, x: types.Rows, *, output: int | None = None) -> pd.DataFrame:
-    """Each column's effect, against its median or commonest level: an estimator's in training.
+    """Tabulate each column's effect, relative to its median or its most frequent level.
 
-    Under a log link an effect is a relativity, for a classifier a change in log-odds, and
+    An estimator takes that reference from training, and a Keras model takes it from `x`.
+    Under a log link an effect is a relativity (a ratio), for a classifier a change in log-odds, and
     otherwise a change in the prediction. For an additive estimator (`hidden_units=()`), the base
     and the effects give the prediction exactly at the values listed. For any other model they
-    are averages over up to 200 rows. An exposure has no rows.
+    are averages over up to 200 rows. The table leaves out an exposure.
 
     Args:
         model: A Keras model or a fitted estimator.
@@ -141,13 +154,16 @@ def effect_table(model: types.Model, x: types.Rows, *, output: int | None = None
         value. Its `attrs` hold the `base`, whether it is `exact`, and a `note` on how to read it.
         Its header names the scale.
     """
-    subject = ModelView(model)
-    effects = Effects(subject, subject.matrix(x), output)
+    view = ModelView(model)
+    effects = EffectCalculator(view, view.read_rows(x), output)
     records = [
-        (subject.keys[own.position], value, effect, int(count))
-        for own in effects.of(subject.factors)
+        (view.keys[result.position], value, effect, int(count))
+        for result in effects.for_columns(view.predictors)
         for value, effect, count in zip(
-            values_of(subject.columns[own.position], own.codes), own.effects, own.rows, strict=True
+            decode_values(view.columns[result.position], result.codes),
+            result.effects,
+            result.counts,
+            strict=True,
         )
     ]
     table = pd.DataFrame(records, columns=["column", "value", "effect", "rows"], dtype=object)

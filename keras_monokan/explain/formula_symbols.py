@@ -1,6 +1,6 @@
-"""A user's text in a formula: the names of columns, and the labels of levels.
+"""SymPy classes that print a user's text safely: the names of columns, and labels of levels.
 
-Import it only once SymPy is known to be there. Pickled formulas refer to this module by name.
+SymPy is optional, so import this module only after `require`. Pickled formulas name this module.
 """
 
 from collections.abc import Callable
@@ -30,14 +30,14 @@ def _as_identifier(text: str) -> str:
 
 def _as_element(printer: Any, tag: str, text: str) -> Element:
     element = printer.dom.createElement(tag)
-    element.appendChild(Document().createTextNode(text))  # the printer's own escapes nothing
+    element.appendChild(Document().createTextNode(text))  # SymPy's text node does not escape
     return element
 
 
 class Symbol(sympy.Symbol):
-    """A column. It equals `sympy.Symbol(name)`, and no printer reads markup or code in its name.
+    """A column's symbol. It equals `sympy.Symbol(name)`, but every printer escapes its name.
 
-    SymPy sorts by the name of the class, and `srepr` writes it, so that name is SymPy's own.
+    The class has the same name as SymPy's, because SymPy sorts by class name and `srepr` prints it.
     """
 
     __slots__ = ()
@@ -78,12 +78,12 @@ class Symbol(sympy.Symbol):
 
 
 class Level(sympy.Integer):
-    """Computes as the level's position, and reads as its label."""
+    """A level of a category. It computes as the level's position, and prints as its label."""
 
     def __new__(cls, position: int, label: str) -> "Level":
-        own = sympy.Expr.__new__(cls)
-        own.p, own.label = position, label
-        return own
+        level = sympy.Expr.__new__(cls)
+        level.p, level.label = position, label
+        return level
 
     def __getnewargs__(self) -> tuple[int, str]:
         return self.p, self.label

@@ -1,7 +1,7 @@
-"""A Keras model's ids, as categories.
+"""Finds the inputs of a Keras model that are ids or integers, and treats ids as categories.
 
-In a matrix, an id is its position among the ids that were read, as a table's category is. So
-float32 holds it exactly, and the model gets no id that the user's rows lack.
+A matrix stores an id as its position among the ids read so far, as it does for a table's category.
+So float32 holds it exactly, and the model only receives ids from the user's rows.
 """
 
 from collections.abc import Sequence
@@ -20,16 +20,19 @@ from keras_monokan.proof.steps import EdgeSum, Gather, Opaque, Source
 from keras_monokan.tabular.features import Column
 from keras_monokan.types import Tensor
 
-LARGEST_EXACT = 2**53 - 1  # in float64
+LARGEST_FLOAT64_INTEGER = 2**53 - 1
 _LOOKUPS = (layers.Embedding, layers.CategoryEncoding, layers.IntegerLookup, layers.Hashing)
 
 
 @dataclass(frozen=True)
-class WholeColumn(Column):
-    """An input of whole numbers, from `low` to `high`. If that is a `guess`, any value will do."""
+class IntegerColumn(Column):
+    """An input that takes whole numbers from `low` to `high`.
 
-    low: int = -LARGEST_EXACT
-    high: int = LARGEST_EXACT
+    If `guess` is true, that was only inferred from the data, and fractions are accepted too.
+    """
+
+    low: int = -LARGEST_FLOAT64_INTEGER
+    high: int = LARGEST_FLOAT64_INTEGER
     guess: bool = False
 
     def check(self, values: np.ndarray, name: str, argument: str) -> None:
@@ -45,13 +48,13 @@ class WholeColumn(Column):
 
 
 @dataclass(frozen=True)
-class IdColumn(WholeColumn):
-    """Its `levels` are its `ids` as text."""
+class IdColumn(IntegerColumn):
+    """An input that takes ids. Its `levels` are its `ids` as text."""
 
     ids: Sequence[float] = ()
 
     def including(self, values: np.ndarray) -> "IdColumn":
-        """The known ids keep their positions."""
+        """A copy with the new ids in `values` appended. Known ids keep their positions."""
         new = np.setdiff1d(values, self.ids).tolist()
         ids = (*self.ids, *(int(value) if value % 1 == 0 else value for value in new))
         return replace(self, ids=ids, levels=tuple(map(str, ids)))
@@ -64,10 +67,10 @@ class IdColumn(WholeColumn):
 
 
 def input_columns(graph: Graph) -> list[Column]:
-    """One for each of a Keras model's features.
+    """One `Column` for each feature of a Keras model.
 
-    An id indexes a table, such as an `Embedding`. An integer that reaches any other layer without
-    a proof rule counts as one too, since that may be a lookup.
+    A feature is an id if it indexes a table, such as an `Embedding`. An integer that reaches a
+    layer without a proof rule counts as an id too, since that layer may be a lookup.
     """
     columns: list[Column] = []
     unknown = _reaches_unknown_layer(graph)
@@ -83,7 +86,7 @@ def input_columns(graph: Graph) -> list[Column]:
             elif counts[entry] or ("int" in dtype and hidden[entry]):
                 columns.append(IdColumn(key, "category", low=low, high=high))
             elif "int" in dtype:
-                columns.append(WholeColumn(key, "number", low=low, high=high))
+                columns.append(IntegerColumn(key, "number", low=low, high=high))
             else:
                 columns.append(Column(key, "number"))
     return columns
@@ -92,9 +95,9 @@ def input_columns(graph: Graph) -> list[Column]:
 def with_guessed_ids(
     columns: list[Column], model: keras.Model, graph: Graph, matrix: np.ndarray
 ) -> list[Column]:
-    """For a model that looks ids up where they cannot be followed, as a subclassed one does.
+    """Guess the id columns of a model whose lookups cannot be traced, such as a subclassed one.
 
-    Then each column that may reach the lookup, and has only whole numbers here, is taken for ids.
+    A column counts as ids if it may reach a lookup and has only whole numbers in `matrix`.
     """
     has_lookup = any(isinstance(layer, _LOOKUPS) for layer in nested_layers(model))
     if not has_lookup or any(isinstance(column, IdColumn) for column in columns):
@@ -107,8 +110,8 @@ def with_guessed_ids(
     ]
 
 
-def as_input(part: Tensor, columns: Sequence[Column], source: Source) -> Tensor:
-    """These columns of a matrix as the model takes them, with each position turned into its id."""
+def to_model_input(part: Tensor, columns: Sequence[Column], source: Source) -> Tensor:
+    """Convert some columns of a matrix to one Keras input, turning positions back into ids."""
     dtype = _on_backend(source.spec.dtype)
     tables = [column.ids if isinstance(column, IdColumn) else (0,) for column in columns]
     is_id = np.array([isinstance(column, IdColumn) for column in columns])
@@ -122,7 +125,7 @@ def as_input(part: Tensor, columns: Sequence[Column], source: Source) -> Tensor:
 
 
 def _on_backend(dtype: str) -> str:
-    """JAX has 32 bits, unless it is set to 64."""
+    """The dtype that the backend really uses. JAX narrows 64 bits to 32 by default."""
     if keras.backend.backend() != "jax" or not dtype.endswith("64"):
         return dtype
     import jax
@@ -132,21 +135,25 @@ def _on_backend(dtype: str) -> str:
 
 def _limits(dtype: str) -> tuple[int, int]:
     if "int" not in dtype:
-        return -LARGEST_EXACT, LARGEST_EXACT
-    return max(np.iinfo(dtype).min, -LARGEST_EXACT), min(np.iinfo(dtype).max, LARGEST_EXACT)
+        return -LARGEST_FLOAT64_INTEGER, LARGEST_FLOAT64_INTEGER
+    return max(np.iinfo(dtype).min, -LARGEST_FLOAT64_INTEGER), min(
+        np.iinfo(dtype).max, LARGEST_FLOAT64_INTEGER
+    )
 
 
 def _reaches_unknown_layer(graph: Graph) -> list[np.ndarray]:
     """For each entry of each step, whether a layer without a rule reads it before any weights."""
     reaches = [np.zeros(step.size, bool) for step in graph.steps]
-    for step, own in reversed(list(zip(graph.steps, reaches, strict=True))):
+    for step, mask in reversed(list(zip(graph.steps, reaches, strict=True))):
         if isinstance(step, Gather):
             ends = np.cumsum([len(reaches[earlier]) for earlier in step.inputs])
-            picked = np.split(np.isin(np.arange(ends[-1]), step.index[own]), ends[:-1])
+            picked = np.split(np.isin(np.arange(ends[-1]), step.index[mask]), ends[:-1])
             for earlier, part in zip(step.inputs, picked, strict=True):
                 reaches[earlier] |= part
         elif not isinstance(step, EdgeSum):
             for earlier in step.inputs:
-                alike = len(reaches[earlier]) == len(own)
-                reaches[earlier] |= isinstance(step, Opaque) or (own if alike else own.any())
+                elementwise = len(reaches[earlier]) == len(mask)
+                reaches[earlier] |= isinstance(step, Opaque) or (
+                    mask if elementwise else mask.any()
+                )
     return reaches

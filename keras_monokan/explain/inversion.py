@@ -14,7 +14,7 @@ from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import count_rows, warn_once
 from keras_monokan.explain.attribution import as_rows
 from keras_monokan.explain.bisection import invert
-from keras_monokan.explain.id_columns import WholeColumn
+from keras_monokan.explain.id_columns import IntegerColumn
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.proof import runtime_probe
 from keras_monokan.proof.bound_propagation import propagate
@@ -26,9 +26,9 @@ from keras_monokan.shapes import activations
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular.features import Column
 
-LARGEST_WHOLE = 2**24  # float32 holds every whole number up to here
-MAX_DAYS = 106_750  # from 1970, or from no time: what pandas holds in nanoseconds
-TINY = 1e-30  # a backend may take a smaller number for zero
+LARGEST_FLOAT32_INTEGER = 2**24  # float32 holds every whole number up to here
+MAX_DAYS = 106_750  # the longest span that pandas holds in nanoseconds; dates count from 1970
+TINY = 1e-30  # a backend may flush smaller numbers to zero
 
 
 def solve(
@@ -70,33 +70,31 @@ def solve(
     """
     if not isinstance(column, Hashable):
         raise ValueError(f"`column` takes one name or position. Received: {column!r}.")
-    subject = ModelView(model)
-    output = subject.choose_output(output)
-    if isinstance(x, pd.Series) and subject.estimator is not None:
-        x = as_rows(x, subject)
+    view = ModelView(model)
+    output = view.choose_output(output)
+    if isinstance(x, pd.Series) and view.estimator is not None:
+        x = as_rows(x, view)
     notes: list[str] = []
-    matrix = subject.matrix(x, "x", notes)
-    position = subject.position(column, "column")
+    matrix = view.read_rows(x, "x", notes)
+    position = view.position(column, "column")
     targets = _read_targets(target, len(matrix))
-    direction = _proved_direction(subject, position, output)
-    solved = subject.columns[position]
+    direction = _proved_direction(view, position, output)
+    solved = view.columns[position]
     warn_once([note for note in notes if not note.startswith(f"Column {solved.name!r} ")])
 
     codes = np.full(len(matrix), np.nan)
-    unreachable = () if solved.kind == "exposure" else _asymptotes(subject, output)
+    unreachable = () if solved.kind == "exposure" else _asymptotes(view, output)
     rows = np.flatnonzero(np.isfinite(targets) & ~np.isin(targets, unreachable))
     chunks = [rows[first : first + LARGE_BATCH] for first in range(0, len(rows), LARGE_BATCH)]
     with progress("Solving", len(chunks)) as bar, np.errstate(all="ignore"):
         for chunk in chunks:
-            codes[chunk] = _roots(
-                subject, matrix[chunk], position, output, direction, targets[chunk]
-            )
+            codes[chunk] = _roots(view, matrix[chunk], position, output, direction, targets[chunk])
             bar.update()
 
-    if subject.estimator is None and not isinstance(x, pd.DataFrame):
+    if view.estimator is None and not isinstance(x, pd.DataFrame):
         return codes
     reached = np.flatnonzero(~np.isnan(codes))
-    values = pd.Series(solved.decode(codes[reached]), reached, name=subject.keys[position])
+    values = pd.Series(solved.decode(codes[reached]), reached, name=view.keys[position])
     values = values.reindex(range(len(codes)))
     return values.set_axis(x.index) if isinstance(x, pd.DataFrame) else values.to_numpy(copy=True)
 
@@ -120,16 +118,19 @@ def _read_targets(target: ArrayLike, rows: int) -> np.ndarray:
     return np.broadcast_to(targets.ravel(), rows)
 
 
-def _proved_direction(subject: ModelView, position: int, output: int) -> int:
-    """1 or -1, from the weights. The claim only selects the column."""
-    name = subject.keys[position]
-    if not subject.columns[position].reader.is_ordered:
+def _proved_direction(view: ModelView, position: int, output: int) -> int:
+    """1 if the output is proved increasing in the column, -1 if decreasing. Otherwise it raises.
+
+    The direction comes from the weights. The claim below only selects the column.
+    """
+    name = view.keys[position]
+    if not view.columns[position].reader.is_ordered:
         raise ValueError(
             f"`column` names {name!r}, which is a category with no order to search. Predict each "
             "of its levels instead."
         )
-    claim = Claim({subject.graph.features.keys[position]: "increasing"})
-    graph, shapes = read_claim(subject.model, claim)
+    claim = Claim({view.graph.features.keys[position]: "increasing"})
+    graph, shapes = read_claim(view.model, claim)
     facts = propagate(graph.steps, len(shapes.keys))
     output_name, entry = _locate(graph, output)
     step = graph.outputs[output_name]
@@ -137,14 +138,14 @@ def _proved_direction(subject: ModelView, position: int, output: int) -> int:
     reason = None
     if low >= 0 or high <= 0:
         with suppress(runtime_probe.NotRunError):  # as in `certify`, the proof then stands alone
-            reason = runtime_probe.find_contradiction(subject.model, graph, shapes, facts)
+            reason = runtime_probe.find_contradiction(view.model, graph, shapes, facts)
         if reason is None:
             return 1 if low >= 0 else -1
     else:
         failure = find_failures(replace(graph, outputs={output_name: step}), facts, shapes)[0]
         reason = f"at {failure.step.name}, {failure.reason}"
     remedy = "Give it a direction in the first layer, and `constrain` any layers that are free."
-    if subject.table is not None:
+    if view.table is not None:
         remedy = "Fit with a direction for it in `monotonicity`."
     raise ValueError(
         f"`column` names {name!r}, in which the model is not proved monotone: {reason}. So several "
@@ -161,37 +162,37 @@ def _locate(graph: Graph, output: int) -> tuple[str, int]:
     ][output]
 
 
-def _asymptotes(subject: ModelView, output: int) -> np.ndarray:
-    """The limits that the last activation reaches by rounding alone, as a sigmoid does 0 and 1."""
-    graph = subject.graph
+def _asymptotes(view: ModelView, output: int) -> np.ndarray:
+    """The last activation's asymptotes, such as a sigmoid's 0 and 1. Only rounding reaches them."""
+    graph = view.graph
     last = graph.steps[graph.outputs[_locate(graph, output)[0]]]
     activation = last.activation if isinstance(last, Pointwise) else None
-    if subject.table is not None:
-        activation = activations.BY_NAME.get(subject.table.link.activation)
+    if view.table is not None:
+        activation = activations.BY_NAME.get(view.table.link.activation)
     if activation is None or activation.name in ("clip", "hard_sigmoid"):
         return np.array([])
     return activation([activation.domain_start, np.inf])
 
 
 def _roots(
-    subject: ModelView,
+    view: ModelView,
     matrix: np.ndarray,
     position: int,
     output: int,
     direction: int,
     targets: np.ndarray,
 ) -> np.ndarray:
-    """The column's floats, as the matrix holds them."""
-    column = subject.columns[position]
+    """For each row, the column's value that reaches the target, encoded as in the matrix."""
+    column = view.columns[position]
 
     def rising(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         moved = np.repeat(matrix[rows], points.shape[1], axis=0)
         moved[:, position] = _nearest_valid(column, points.ravel())
-        return direction * subject.predict(moved)[:, output].reshape(points.shape)
+        return direction * view.predict(moved)[:, output].reshape(points.shape)
 
     # An estimator applies its link in float64, and pads every batch to thousands of rows.
     dtype, batch_size = (
-        ("float32", SMALL_BATCH) if subject.estimator is None else ("float64", LARGE_BATCH)
+        ("float32", SMALL_BATCH) if view.estimator is None else ("float64", LARGE_BATCH)
     )
     targets = direction * targets.astype(dtype).astype(float)
     rounding = 4 * float(np.finfo(dtype).eps)
@@ -200,10 +201,12 @@ def _roots(
 
 
 def _nearest_valid(column: Column, codes: np.ndarray) -> np.ndarray:
-    """Moves floats to ordinary values of the column, and keeps their order."""
+    """Move each float to the nearest ordinary value of the column. The mapping is monotone."""
     codes = np.where(abs(codes) < TINY, 0, codes)
-    if isinstance(column, WholeColumn):
-        codes = codes.round().clip(max(column.low, -LARGEST_WHOLE), min(column.high, LARGEST_WHOLE))
+    if isinstance(column, IntegerColumn):
+        codes = codes.round().clip(
+            max(column.low, -LARGEST_FLOAT32_INTEGER), min(column.high, LARGEST_FLOAT32_INTEGER)
+        )
     elif column.kind in ("date", "duration"):
         codes = codes.clip(-MAX_DAYS - column.origin, MAX_DAYS - column.origin)
     for _ in range(max(len(column.special), 1)):  # special values may be neighbouring floats

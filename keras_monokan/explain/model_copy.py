@@ -17,15 +17,15 @@ from keras_monokan.spline.scaling import Scaling
 
 
 def copy_model(model: keras.Model) -> keras.Model:
-    """A copy with its own weights. A round trip through Keras's file format keeps all state."""
+    """A copy with separate weights. Keras copies through its file format, which keeps all state."""
     classes = {type(layer).__name__: type(layer) for layer in nested_layers(model)}
-    own = {name: kind for name, kind in classes.items() if not kind.__module__.startswith("keras")}
-    with TRACING, keras.saving.custom_object_scope(own):
+    custom = {name: cls for name, cls in classes.items() if not cls.__module__.startswith("keras")}
+    with TRACING, keras.saving.custom_object_scope(custom):
         return copy.deepcopy(model)
 
 
 def swap_layers(model: keras.Model, swaps: Mapping[int, keras.Layer]) -> keras.Model:
-    """A new graph over the same layers, but for those whose id is in `swaps`."""
+    """A new model over the same layers, except that `swaps[id(layer)]` replaces `layer`."""
     pending = dict(swaps)
 
     def choose(layer: keras.Layer) -> keras.Layer:
@@ -47,7 +47,7 @@ def swap_layers(model: keras.Model, swaps: Mapping[int, keras.Layer]) -> keras.M
     return swapped
 
 
-def rebuilt(
+def rebuild_layer(
     layer: MonoKANDense, knots: np.ndarray, scaling: Scaling, **changes: Any
 ) -> MonoKANDense:
     """A built layer like `layer`, on other knots and with `changes` to its config."""
@@ -64,11 +64,11 @@ def rebuilt(
     return new
 
 
-def like_original(subject: ModelView, model: keras.Model) -> types.Model:
-    """`model`, inside a copy of the estimator if the subject was one."""
-    if subject.estimator is None:
+def wrap_like_original(view: ModelView, model: keras.Model) -> types.Model:
+    """`model` inside a copy of the view's estimator, or `model` itself if the view has none."""
+    if view.estimator is None:
         return model
-    estimator = copy.copy(subject.estimator)
+    estimator = copy.copy(view.estimator)
     state = {name: value for name, value in vars(estimator).items() if name != "model_"}
     vars(estimator).update(copy.deepcopy(state), model_=model)
     return estimator

@@ -1,4 +1,4 @@
-"""One view of a Keras model or an estimator: a function of a float matrix with named columns."""
+"""Presents a Keras model or an estimator as a function of a float matrix with named columns."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -16,9 +16,9 @@ from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.id_columns import (
     IdColumn,
-    WholeColumn,
-    as_input,
+    IntegerColumn,
     input_columns,
+    to_model_input,
     with_guessed_ids,
 )
 from keras_monokan.layers import MonoKANDense
@@ -30,33 +30,39 @@ from keras_monokan.tabular.features.column_options import ordinary_values
 from keras_monokan.tabular.model.table_model import TableHolder, TableModel
 from keras_monokan.types import Tensor
 
+SUBSAMPLE_ROWS = 2048
 _NO_ORIGIN = np.array([0.0, 0.0, 0.0, -1.0])
 
 
 class LayerInput(NamedTuple):
-    """One input of a layer. If it has a `column`, it is that column times `factor` plus `shift`."""
+    """One input of a layer, described for a plot.
+
+    If it has a `column`, its value is that column times `factor` plus `shift`.
+    """
 
     name: str
     column: Column | None = None
     factor: float = 1.0
     shift: float = 0.0
 
-    def levels_as_seen(self) -> np.ndarray:
-        """What the layer gets for each of a category's levels."""
+    def level_values(self) -> np.ndarray:
+        """The value that the layer receives for each level of a category."""
         assert self.column is not None
         ids = self.column.ids if isinstance(self.column, IdColumn) else None
         return np.array(ids or range(len(self.column.levels))) * self.factor + self.shift
 
 
 class ModelView:
-    """What is being explained.
+    """The model that is being explained, as a function from a float matrix to its outputs.
 
     Attributes:
         model: The Keras model.
-        estimator: The estimator that holds it, or None.
-        table: The model's parts, if it is an estimator's, or else None.
-        columns: One per column of the matrix. A model's inputs stand side by side. A column of
-            ids learns its levels from the rows that `matrix` reads.
+        estimator: The estimator that holds the model, or None.
+        graph: The model as the proof's steps.
+        table: The encoder, layers and link of an estimator's model, or None for any other model.
+        columns: One `Column` per column of the matrix. Several Keras inputs are concatenated.
+            A column of ids learns its levels from the rows that `read_rows` is given.
+        names: The columns' names as text.
     """
 
     def __init__(self, model: types.Model) -> None:
@@ -68,33 +74,36 @@ class ModelView:
             self.table = self.estimator.table_model()
         keys: Any = self.graph.features.keys
         self.columns = list(self.table.columns) if self.table else input_columns(self.graph)
-        self.names = [name_of(key) for key in keys]
+        self.names = [display_name(key) for key in keys]
         self._specs = keras.tree.flatten(self.graph.structure)
         self._keras_names: list[Hashable] | None = None
         self._compiled: CompiledFunction | None = None
 
     def with_model(self, model: types.Model) -> "ModelView":
-        """Another model with the same inputs, which takes the matrices that this one has read."""
+        """A view of another model with the same inputs. It accepts this view's matrices."""
         other = ModelView(model)
         other.columns = list(self.columns)
         return other
 
     @property
     def keys(self) -> list[Hashable]:
-        """The columns' names: the model's own, or else those of the first DataFrame given."""
+        """The columns' keys. A model without input names takes those of the first DataFrame."""
         return self._keras_names or list(self.graph.features.keys)
 
     @property
-    def factors(self) -> list[int]:
-        """The positions of all columns but an exposure."""
+    def predictors(self) -> list[int]:
+        """The positions of all columns except the exposure."""
         return [k for k, column in enumerate(self.columns) if column.kind != "exposure"]
 
-    def per_unit(self, matrix: np.ndarray) -> np.ndarray:
-        """The rows with an exposure of 1."""
-        return np.where(np.isin(np.arange(matrix.shape[1]), self.factors), matrix, 1.0)
+    def at_unit_exposure(self, matrix: np.ndarray) -> np.ndarray:
+        """The same rows with their exposure set to 1."""
+        return np.where(np.isin(np.arange(matrix.shape[1]), self.predictors), matrix, 1.0)
 
-    def typical(self, matrix: np.ndarray | None) -> np.ndarray:
-        """One row of each column's median or commonest level, in `matrix` or else in training."""
+    def typical_row(self, matrix: np.ndarray | None) -> np.ndarray:
+        """One row with each column's median, or its most frequent level.
+
+        The statistics come from `matrix`, or from training if `matrix` is None.
+        """
         row = []
         for index, column in enumerate(self.columns):
             values = () if matrix is None else ordinary_values(column, matrix[:, index])
@@ -107,20 +116,21 @@ class ModelView:
         return np.array([row], "float32").astype(float)
 
     def kan_layers(self) -> list[MonoKANDense]:
-        """In the order in which data reaches them."""
+        """The built `MonoKANDense` layers, from input to output. Raises if there is none."""
         traced = [step.layer for step in self.graph.steps]
-        found = {id(each): each for each in (*traced, *nested_layers(self.model)[::-1])}
-        layers = [each for each in found.values() if isinstance(each, MonoKANDense) and each.built]
+        by_id = {id(each): each for each in (*traced, *nested_layers(self.model)[::-1])}
+        layers = [each for each in by_id.values() if isinstance(each, MonoKANDense) and each.built]
         if not layers:
             raise ValueError(f"Model {self.model.name!r} has no MonoKANDense layer.")
         return layers
 
-    def matrix(
+    def read_rows(
         self, x: types.Rows | None, argument: str = "x", notes: list[str] | None = None
     ) -> np.ndarray:
-        """Rows as (rows, columns). With None, rows are made up from the knots.
+        """Convert the user's rows to a float matrix of shape (rows, columns).
 
-        What had to be assumed is added to `notes`, or else given as a warning.
+        If `x` is None, synthetic rows are drawn from the knots. Assumptions about the data are
+        appended to `notes`, or given as a warning if `notes` is None.
         """
         if any(len(s.shape) > 2 or None in s.shape[1:] or s.dtype == "string" for s in self._specs):
             raise ValueError(
@@ -130,15 +140,17 @@ class ModelView:
         if x is None:
             parts = synthetic_rows(self.model, self.graph, 256)
         elif self.table is not None and (self.estimator is not None or self._is_raw_table(x)):
-            found: list[str] = []
+            assumed: list[str] = []
             try:
-                parts = [self.table.read(x, found)]
+                parts = [self.table.read(x, assumed)]
             except ValueError as error:
                 raise ValueError(f"In `{argument}`: {error}") from None
             if notes is None:
-                warn_once(found)
+                warn_once(assumed)
             else:
-                notes += [note if argument == "x" else f"In `{argument}`: {note}" for note in found]
+                notes += [
+                    note if argument == "x" else f"In `{argument}`: {note}" for note in assumed
+                ]
         else:
             structure = keras.tree.map_structure(_without_rounding, self.graph.structure)
             parts = as_model_inputs(self._by_name(x, argument), structure, argument)
@@ -149,26 +161,29 @@ class ModelView:
         return matrix
 
     def _encode_ids(self, matrix: np.ndarray, argument: str) -> None:
-        """Refuse what an input of whole numbers cannot take, and put each id's position for it."""
+        """Check the integer inputs, and replace each id in `matrix` by its position."""
         for index, (column, values) in enumerate(zip(self.columns, matrix.T, strict=True)):
-            if isinstance(column, WholeColumn):
+            if isinstance(column, IntegerColumn):
                 column.check(values, self.names[index], argument)
             if isinstance(column, IdColumn):
                 self.columns[index] = column = column.including(values)
                 matrix[:, index], self._compiled = column.positions(values), None
 
     def _is_raw_table(self, x: types.Rows) -> bool:
-        """For a bare Keras model with an encoder: a frame with its columns' names is no matrix."""
+        """Whether `x` is a DataFrame with the encoder's column names, and so needs parsing."""
         return isinstance(x, pd.DataFrame) and all(c.name in x.columns for c in self.columns)
 
     def _by_name(self, x: types.Rows, argument: str) -> types.Rows:
-        """Order a DataFrame by the model's names. A model without any takes the first frame's."""
+        """Order a DataFrame's columns by `keys`, which the first DataFrame may define."""
         keys = self.graph.features.keys
         if not isinstance(x, pd.DataFrame) or len(self._specs) > 1:
             return x
         named = keys != tuple(range(len(keys)))
         if not named and self._keras_names is None and x.shape[1] == len(keys):
-            self._keras_names, self.names = list(x.columns), [name_of(name) for name in x.columns]
+            self._keras_names, self.names = (
+                list(x.columns),
+                [display_name(name) for name in x.columns],
+            )
             return x
         wanted = list(keys) if named else self._keras_names
         for name in wanted or []:
@@ -177,22 +192,23 @@ class ModelView:
         return x[wanted] if wanted else x
 
     def position(self, key: types.InputKey, argument: str) -> int:
+        """The position of the one column that `key` names."""
         features = self.graph.features
         if self._keras_names:
             features = features.of(self._keras_names)
-        found = features.find(key, argument)
-        if len(found) != 1:
+        matches = features.find(key, argument)
+        if len(matches) != 1:
             raise ValueError(
-                f"`{argument}` names {key!r}, which has {len(found)} features. Name one."
+                f"`{argument}` names {key!r}, which has {len(matches)} features. Name one."
             )
-        return found[0]
+        return matches[0]
 
     def call(self, matrix: Tensor) -> Tensor:
-        """All outputs side by side, (rows, outputs)."""
+        """Run the model on a tensor, and concatenate its outputs to (rows, outputs)."""
         parts = []
         for source in self.graph.sources:
-            own = slice(source.first, source.first + source.width)
-            parts.append(as_input(matrix[:, own], self.columns[own], source))
+            span = slice(source.first, source.first + source.width)
+            parts.append(to_model_input(matrix[:, span], self.columns[span], source))
         outputs = self.model(
             keras.tree.pack_sequence_as(self.graph.structure, parts), training=False
         )
@@ -203,6 +219,7 @@ class ModelView:
         return ops.concatenate(flat, axis=1)
 
     def predict(self, matrix: np.ndarray) -> np.ndarray:
+        """The model's outputs for a matrix from `read_rows`, as (rows, outputs)."""
         if self.estimator is not None:
             return self.estimator.table_model().outputs(matrix.astype("float32"))
         if self._compiled is None:
@@ -214,6 +231,7 @@ class ModelView:
         return sum(self.graph.steps[index].size for index in self.graph.outputs.values())
 
     def choose_output(self, output: int | None) -> int:
+        """Check the user's `output`. It may be None only if the model has one output."""
         count = self.num_outputs
         if (output is None and count > 1) or (output is not None and output not in range(count)):
             if count == 1:
@@ -229,6 +247,7 @@ class ModelView:
         return output or 0
 
     def output_name(self, output: int) -> str:
+        """A label for one output, such as "predicted price"."""
         table, count = self.table, self.num_outputs
         if table is not None and table.order is not None:
             label = table.order[output + (count < len(table.order))]
@@ -241,18 +260,19 @@ class ModelView:
         return "prediction" if count == 1 else f"output {output}"
 
     def layer_inputs(self, layer: keras.Layer) -> list[LayerInput]:
+        """Describe each input of `layer`, in terms of the model's columns where possible."""
         if self.table is not None and layer is self.table.layers[0]:
             return [self._describe(part) for part in self.table.encoder.parts]
-        found = []
+        inputs = []
         for unit, (origin, factor, shift, dimension) in enumerate(_origins(self.graph, layer)):
             name, column = self.names[int(origin)], self.columns[int(origin)]
             if factor > 0:
-                found.append(LayerInput(name, column, factor, shift))
+                inputs.append(LayerInput(name, column, factor, shift))
             elif dimension >= 0:
-                found.append(LayerInput(f"{name}, dimension {dimension:.0f}"))
+                inputs.append(LayerInput(f"{name}, dimension {dimension:.0f}"))
             else:
-                found.append(LayerInput(f"unit {unit}"))
-        return found
+                inputs.append(LayerInput(f"unit {unit}"))
+        return inputs
 
     def _describe(self, part: Part) -> LayerInput:
         column, name = self.columns[part.column], self.names[part.column]
@@ -272,40 +292,47 @@ class ModelView:
 
 
 def _without_rounding(spec: keras.KerasTensor) -> keras.KerasTensor:
-    """A cast to whole numbers would turn 1.5 or NaN into an id before it could be refused."""
+    """`spec` with a float dtype, since an integer cast would turn 1.5 or NaN into a valid id."""
     dtype = spec.dtype if keras.backend.is_float_dtype(spec.dtype) else "float64"
     return keras.KerasTensor(spec.shape, dtype, name=spec.name)
 
 
 def _origins(graph: Graph, layer: keras.Layer) -> np.ndarray:
-    """For each input of a layer: the model input that it comes from, and three numbers.
+    """Trace each input of `layer` back to a column of the model.
 
-    They are the factor and the shift that rescale it, and the dimension of its embedding. The
-    factor is zero, and the dimension -1, where it is no such thing.
+    Each row of the result is (column, factor, shift, dimension). The factor and shift rescale the
+    column, and the factor is 0 if the input is not a rescaled column. The dimension is the position
+    in the column's embedding, or -1 if the input is not an embedding.
     """
     origins: list[np.ndarray] = []
     for step in graph.steps:
         if step.layer is layer:
             return origins[step.inputs[0]][: layer.kernel.shape[-2]]
-        found = np.tile(_NO_ORIGIN, (step.size, 1))
+        origin = np.tile(_NO_ORIGIN, (step.size, 1))
         if isinstance(step, Source):
-            found[:, 0], found[:, 1] = step.feature, 1
+            origin[:, 0], origin[:, 1] = step.feature, 1
         elif isinstance(step, Gather):
-            found = np.concatenate([origins[i] for i in step.inputs])[step.index]
+            origin = np.concatenate([origins[i] for i in step.inputs])[step.index]
         elif isinstance(step, Scale):
-            found = origins[step.inputs[0]].copy()
-            found[:, 1:3] *= step.factor.low[:, None]
-            found[:, 2] += step.shift.low
+            origin = origins[step.inputs[0]].copy()
+            origin[:, 1:3] *= step.factor.low[:, None]
+            origin[:, 2] += step.shift.low
         elif (
             isinstance(step, Opaque) and len(step.id_counts) == 1 and np.isfinite(step.id_counts[0])
         ):
             ids = origins[step.inputs[0]]
             if ids[:, 1].all() and (len(ids) == 1 or step.shape[:-1] == (len(ids),)):
-                found[:, 0], found[:, 3] = np.divmod(np.arange(step.size), step.size // len(ids))
-                found[:, 0] = ids[found[:, 0].astype(int), 0]
-        origins.append(found)
+                origin[:, 0], origin[:, 3] = np.divmod(np.arange(step.size), step.size // len(ids))
+                origin[:, 0] = ids[origin[:, 0].astype(int), 0]
+        origins.append(origin)
     return np.tile(_NO_ORIGIN, (layer.kernel.shape[-2], 1))
 
 
-def name_of(key: Hashable) -> str:
+def display_name(key: Hashable) -> str:
+    """A column's key as text. Position 3 becomes "x3"."""
     return f"x{key}" if isinstance(key, int) else str(key)
+
+
+def subsample(matrix: np.ndarray, count: int = SUBSAMPLE_ROWS) -> np.ndarray:
+    """At most `count` random rows, in their original order. Every call picks the same rows."""
+    return matrix[np.sort(np.random.default_rng(0).permutation(len(matrix))[:count])]

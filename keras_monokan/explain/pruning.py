@@ -11,9 +11,14 @@ import numpy as np
 from keras_monokan import types
 from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.progress import progress
-from keras_monokan.explain.edge_importance import Survey, survey, thinned
-from keras_monokan.explain.model_copy import copy_model, like_original, rebuilt, swap_layers
-from keras_monokan.explain.model_view import ModelView
+from keras_monokan.explain.edge_importance import EdgeStatistics, edge_statistics
+from keras_monokan.explain.model_copy import (
+    copy_model,
+    rebuild_layer,
+    swap_layers,
+    wrap_like_original,
+)
+from keras_monokan.explain.model_view import ModelView, subsample
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.claim_check import output_facts
@@ -71,11 +76,11 @@ def prune(
     """
     if not isinstance(tolerance, Real) or not 0 <= tolerance < np.inf:
         raise ValueError(f"`tolerance` must be a number of 0 or more. Received: {tolerance!r}.")
-    subject = ModelView(model)
-    subject.kan_layers()
-    matrix = thinned(subject.matrix(x), MAX_CHECKED_ROWS)
+    view = ModelView(model)
+    view.kan_layers()
+    matrix = subsample(view.read_rows(x), MAX_CHECKED_ROWS)
     with progress("Pruning", show=verbose and "auto"):
-        result, report = _pruned_copy(subject, matrix, tolerance)
+        result, report = _pruned_copy(view, matrix, tolerance)
     result.pruning_report = report
     if verbose:
         print(report)
@@ -83,98 +88,104 @@ def prune(
 
 
 def _pruned_copy(
-    subject: ModelView, matrix: np.ndarray, tolerance: float
+    view: ModelView, matrix: np.ndarray, tolerance: float
 ) -> tuple[Any, PruningReport]:
-    copy = subject.with_model(like_original(subject, copy_model(subject.model)))
+    copy = view.with_model(wrap_like_original(view, copy_model(view.model)))
     layers = copy.kan_layers()
-    surveys = survey(copy, thinned(matrix), layers)
+    statistics = edge_statistics(copy, subsample(matrix), layers)
     before = copy.predict(matrix)
-    cuts = _choose(copy, layers, surveys, matrix, before, tolerance)
+    cuts = _choose_cuts(copy, layers, statistics, matrix, before, tolerance)
     for layer, cut in zip(layers, cuts, strict=True):
         layer.remove_edges(cut)
     retrace_models_using(layers)
-    result = like_original(subject, _without_dead_units(copy.model))
-    after = subject.with_model(result)
+    result = wrap_like_original(view, _without_dead_units(copy.model))
+    after = view.with_model(result)
     change = after.predict(matrix) - before
     flat = output_facts(after.graph, propagate(after.graph.steps, len(after.names))).slope.zero
     return result, PruningReport(
-        edges=(_count_edges(subject), _count_edges(after)),
-        units=(_count_units(subject), _count_units(after)),
-        parameters=(subject.model.count_params(), after.model.count_params()),
-        dropped_inputs=tuple(np.array(subject.names)[flat.all(axis=1)].tolist()),
+        edges=(_count_edges(view), _count_edges(after)),
+        units=(_count_units(view), _count_units(after)),
+        parameters=(view.model.count_params(), after.model.count_params()),
+        dropped_inputs=tuple(np.array(view.names)[flat.all(axis=1)].tolist()),
         rms_change=float(np.sqrt(np.mean(change**2))),
         max_change=float(abs(change).max()),
     )
 
 
-def _pruned(layer: MonoKANDense) -> np.ndarray:
+def _pruned_mask(layer: MonoKANDense) -> np.ndarray:
     return np.broadcast_to(layer.rules.pruned, (layer.num_inputs, layer.units))
 
 
-def _count_edges(subject: ModelView) -> int:
-    return sum(int((~_pruned(layer)).sum()) for layer in subject.kan_layers())
+def _count_edges(view: ModelView) -> int:
+    return sum(int((~_pruned_mask(layer)).sum()) for layer in view.kan_layers())
 
 
-def _count_units(subject: ModelView) -> int:
-    return sum(layer.units for layer in subject.kan_layers())
+def _count_units(view: ModelView) -> int:
+    return sum(layer.units for layer in view.kan_layers())
 
 
-def _scores(layer: MonoKANDense, found: Survey) -> np.ndarray:
+def _edge_scores(layer: MonoKANDense, measured: EdgeStatistics) -> np.ndarray:
     """Each edge's importance: -1 if it is pruned already, and infinite if it must stay."""
-    needed = (layer.rules.low > 0) | (layer.rules.high < 0)  # by a slope limit that excludes zero
-    importance = np.where(needed, np.inf, found.importance)
-    return np.where(_pruned(layer), -1, importance)
+    needed = (layer.rules.low > 0) | (layer.rules.high < 0)  # its slope limits exclude zero
+    importance = np.where(needed, np.inf, measured.importance)
+    return np.where(_pruned_mask(layer), -1, importance)
 
 
-def _links(model: keras.Model) -> list[tuple[MonoKANDense, MonoKANDense]]:
-    """Pairs of layers in which the second alone reads the first."""
+def _chained_pairs(model: keras.Model) -> list[tuple[MonoKANDense, MonoKANDense]]:
+    """The pairs of `MonoKANDense` layers in which only the second reads the first's outputs."""
     layers = model.layers if type(model) is keras.Sequential or TableModel.find(model) else []
     return [pair for pair in pairwise(layers) if all(type(each) is MonoKANDense for each in pair)]
 
 
-def _choose(
-    subject: ModelView,
+def _choose_cuts(
+    view: ModelView,
     layers: list[MonoKANDense],
-    surveys: list[Survey],
+    statistics: list[EdgeStatistics],
     matrix: np.ndarray,
     before: np.ndarray,
     tolerance: float,
 ) -> list[np.ndarray]:
-    """Bisect for the most edges that can go, weakest first. It leaves their weights zeroed."""
-    originals = [layer.read_weights() for layer in layers]
-    scores = [_scores(layer, found) for layer, found in zip(layers, surveys, strict=True)]
-    levels = np.unique([-1, *(s for score in scores for s in score[np.isfinite(score)])])
+    """For each layer, a mask of the edges to remove.
 
-    def cut_up_to(level: float) -> list[np.ndarray]:
-        cuts = {id(layer): score <= level for layer, score in zip(layers, scores, strict=True)}
-        for first, second in _links(subject.model):  # a unit without inputs is a constant
+    Bisection finds the highest importance threshold that keeps the outputs within `tolerance`. On
+    return, the chosen edges have zero weights, and their means have been added to the biases.
+    """
+    originals = [layer.read_weights() for layer in layers]
+    scores = [
+        _edge_scores(layer, measured) for layer, measured in zip(layers, statistics, strict=True)
+    ]
+    thresholds = np.unique([-1, *(s for score in scores for s in score[np.isfinite(score)])])
+
+    def cut_up_to(threshold: float) -> list[np.ndarray]:
+        cuts = {id(layer): score <= threshold for layer, score in zip(layers, scores, strict=True)}
+        for first, second in _chained_pairs(view.model):  # a unit without inputs is a constant
             if second.bias is not None:
                 constant = np.all(cuts[id(first)], axis=0)
                 removable = np.isfinite(scores[layers.index(second)])
                 cuts[id(second)] |= constant[:, None] & removable
-        for layer, found, weights in zip(layers, surveys, originals, strict=True):
-            bias = weights.bias + (found.means * cuts[id(layer)]).sum(axis=0)
+        for layer, measured, weights in zip(layers, statistics, originals, strict=True):
+            bias = weights.bias + (measured.means * cuts[id(layer)]).sum(axis=0)
             layer.write_weights(weights.without_edges(cuts[id(layer)])._replace(bias=bias))
         return list(cuts.values())
 
-    low, high = 0, len(levels)
+    low, high = 0, len(thresholds)
     while high - low > 1:
         middle = (low + high) // 2
-        cut_up_to(levels[middle])
-        change = np.sqrt(np.mean((subject.predict(matrix) - before) ** 2, axis=0))
+        cut_up_to(thresholds[middle])
+        change = np.sqrt(np.mean((view.predict(matrix) - before) ** 2, axis=0))
         if (change <= tolerance * before.std(axis=0)).all():
             low = middle
         else:
             high = middle
-    return cut_up_to(levels[low])
+    return cut_up_to(thresholds[low])
 
 
 def _without_dead_units(model: keras.Model) -> keras.Model:
     """Drop each unit that the next layer no longer reads, from the last layer back."""
     kept_inputs: dict[int, np.ndarray] = {}
     kept_units: dict[int, np.ndarray] = {}
-    for first, second in reversed(_links(model)):
-        read = np.any(~_pruned(second)[:, kept_units.get(id(second), slice(None))], axis=1)
+    for first, second in reversed(_chained_pairs(model)):
+        read = np.any(~_pruned_mask(second)[:, kept_units.get(id(second), slice(None))], axis=1)
         if not read.any():
             read[0] = True  # a layer needs at least one unit
         kept_inputs[id(second)] = kept_units[id(first)] = np.flatnonzero(read)
@@ -188,6 +199,7 @@ def _without_dead_units(model: keras.Model) -> keras.Model:
 
 
 def _narrowed(layer: MonoKANDense, inputs: np.ndarray, units: np.ndarray) -> MonoKANDense:
+    """A new layer with only the given inputs and units of `layer`."""
     shape = (layer.num_inputs, layer.units)
     if layer.shared:  # how a spline is stored depends on the rules of all its edges
         layer.remove_edges(np.broadcast_to(~np.isin(np.arange(layer.units), units), shape))
@@ -205,6 +217,6 @@ def _narrowed(layer: MonoKANDense, inputs: np.ndarray, units: np.ndarray) -> Mon
     if layer.connections is not None:
         changes["connections"] = layer.connections[np.ix_(inputs, units)]
     knots, scaling = to_numpy(layer.knots)[inputs], layer.read_scaling().take(inputs, units)
-    new = rebuilt(layer, knots, scaling, **changes)
+    new = rebuild_layer(layer, knots, scaling, **changes)
     new.write_weights(layer.read_weights().take(inputs, units))
     return new

@@ -4,7 +4,12 @@ import numpy as np
 
 from keras_monokan import types
 from keras_monokan._utils.checks import check_count
-from keras_monokan.explain.model_copy import copy_model, like_original, rebuilt, swap_layers
+from keras_monokan.explain.model_copy import (
+    copy_model,
+    rebuild_layer,
+    swap_layers,
+    wrap_like_original,
+)
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import Edges
@@ -27,14 +32,15 @@ def refine(model: types.Model, num_knots: int) -> types.Model:
         >>> refine(model, 7).layers[0].edges().knots.shape
         (2, 7)
     """
-    subject = ModelView(model)
-    check_count(num_knots, "num_knots", max(layer.num_knots for layer in subject.kan_layers()))
-    copy = ModelView(copy_model(subject.model))
+    view = ModelView(model)
+    check_count(num_knots, "num_knots", max(layer.num_knots for layer in view.kan_layers()))
+    copy = ModelView(copy_model(view.model))
     swaps = {id(layer): _refined(layer, num_knots) for layer in copy.kan_layers()}
-    return like_original(subject, swap_layers(copy.model, swaps))
+    return wrap_like_original(view, swap_layers(copy.model, swaps))
 
 
 def _refined(layer: MonoKANDense, count: int) -> MonoKANDense:
+    """A new layer with `count` knots and the same curves, by knot insertion."""
     curves, weights, scaling = layer.curves(), layer.read_weights(), layer.read_scaling()
     edges = Edges.of(curves, layer.grid(), weights.bias, scaling.base, base_activation=None)
     knots = np.array([_split(row.astype(layer.knots.dtype), count) for row in edges.knots])
@@ -48,7 +54,7 @@ def _refined(layer: MonoKANDense, count: int) -> MonoKANDense:
         slopes.append(np.concatenate([_blossom(*controls, u, u), edges.slopes[index, -1:]]))
         mid_slopes.append(_blossom(*controls, u, v))
         levels.append(edges.curves(index, new).mean(axis=0))
-    result = rebuilt(layer, knots, scaling)
+    result = rebuild_layer(layer, knots, scaling)
     result.write_weights(weights._replace(kernel=result.read_weights().kernel))
     parts = np.stack(slopes, axis=1), np.stack(mid_slopes, axis=1), np.array(levels)
     result.set_curves(Curves(*parts, curves.base * (layer.base_activation is not None)))
@@ -58,12 +64,18 @@ def _refined(layer: MonoKANDense, count: int) -> MonoKANDense:
 def _blossom(
     left: np.ndarray, mid: np.ndarray, right: np.ndarray, u: np.ndarray, v: np.ndarray
 ) -> np.ndarray:
-    """A control slope of part of an interval: a weighted mean of the old, so it keeps their box."""
+    """The blossom (polar form) of the quadratic slope curve, which gives the new control slopes.
+
+    It is a weighted mean of the old control slopes, so it obeys the same limits.
+    """
     return left * (1 - u) * (1 - v) + mid * (u * (1 - v) + v * (1 - u)) + right * u * v
 
 
 def _split(knots: np.ndarray, count: int) -> np.ndarray:
-    """`count` knots that include these. The least divided interval splits first, widest first."""
+    """`count` knots that include `knots`.
+
+    Each new knot goes to the interval with the fewest parts so far. Ties go to the widest.
+    """
     widths, parts = np.diff(knots.astype(float)), np.ones(len(knots) - 1, int)
     room = widths / (4 * np.spacing(np.maximum(abs(knots[:-1]), abs(knots[1:]))))
     beyond = 0

@@ -71,16 +71,16 @@ def formula(model: types.Model) -> list["Expr"]:
     sympy = require("sympy", "explain")
     from keras_monokan.explain.formula_symbols import Symbol
 
-    subject = ModelView(model)
-    pairs = zip(subject.keys, subject.names, strict=True)
+    view = ModelView(model)
+    pairs = zip(view.keys, view.names, strict=True)
     symbols = [(sympy.Symbol if isinstance(key, int) else Symbol)(name) for key, name in pairs]
     writer = _Writer(sympy)
-    if subject.table is None:
+    if view.table is None:
         _check_size(
-            subject.graph, "Use fewer layers, units or knots, or `prune` with a large `tolerance`"
+            view.graph, "Use fewer layers, units or knots, or `prune` with a large `tolerance`"
         )
-        return writer.write(subject.graph, symbols)
-    return _table_formula(writer, subject.table, symbols)
+        return writer.write(view.graph, symbols)
+    return _table_formula(writer, view.table, symbols)
 
 
 def _encoded(sympy: ModuleType, table: TableModel, symbols: list["Expr"]) -> list["Expr"]:
@@ -140,8 +140,8 @@ def _table_formula(writer: "_Writer", table: TableModel, symbols: list["Expr"]) 
     outputs = [writer.affine(y, link.scale, b) for y, b in zip(outputs, link.offsets, strict=True)]
     if link.quantiles:
         extreme = sympy.Min if link.from_top else sympy.Max
-        rivals = [sorted(set(picks)) for picks in zip(*link.quantile_indices(), strict=True)]
-        outputs = [extreme(*(outputs[k] for k in picks), evaluate=False) for picks in rivals]
+        candidates = [sorted(set(picks)) for picks in zip(*link.quantile_indices(), strict=True)]
+        outputs = [extreme(*(outputs[k] for k in picks), evaluate=False) for picks in candidates]
     if link.activation == "softmax":
         powers = [sympy.exp(y, evaluate=False) for y in outputs]
         return [power / sympy.Add(*powers) for power in powers]
@@ -153,7 +153,10 @@ def _table_formula(writer: "_Writer", table: TableModel, symbols: list["Expr"]) 
 
 
 def _check_size(graph: Graph, advice: str) -> None:
-    """Count pieces as if written out: a unit is repeated wherever the next layer uses it."""
+    """Raise if the model has no formula, or if the formula would be too large.
+
+    Pieces are counted as if written out, so a unit counts each time that the next layer uses it.
+    """
     sizes: list[np.ndarray] = []
     for step in graph.steps:
         if isinstance(step, Opaque):
@@ -165,17 +168,17 @@ def _check_size(graph: Graph, advice: str) -> None:
             raise ValueError(
                 f"`formula` needs inputs of shape (rows, features), unlike {step.name}."
             )
-        fed = np.concatenate([sizes[i] for i in step.inputs] or [np.ones(step.size)])
+        incoming = np.concatenate([sizes[i] for i in step.inputs] or [np.ones(step.size)])
         if isinstance(step, Gather):
-            fed = fed[step.index]
+            incoming = incoming[step.index]
         elif isinstance(step, EdgeSum):
             uses = 1.0 * ~step.slope.zero
             if isinstance(step.layer, MonoKANDense):
                 curved = ~is_straight(step.layer.edges())
-                first = fed[: len(uses), None] == 1
+                first = incoming[: len(uses), None] == 1
                 uses += curved * step.layer.num_knots * np.where(first, 1, 3)
-            fed = (fed.reshape(-1, len(uses)) @ uses).ravel()
-        sizes.append(fed.reshape(-1, step.size).sum(axis=0))
+            incoming = (incoming.reshape(-1, len(uses)) @ uses).ravel()
+        sizes.append(incoming.reshape(-1, step.size).sum(axis=0))
     pieces = sum(sizes[index].sum() for index in graph.outputs.values())
     if pieces > MAX_PIECES:
         raise ValueError(
@@ -185,46 +188,49 @@ def _check_size(graph: Graph, advice: str) -> None:
 
 
 class _Writer:
+    """Translates the proof's steps into SymPy expressions, without expanding them."""
+
     def __init__(self, sympy: ModuleType) -> None:
         self.sympy = sympy
 
     def write(self, graph: Graph, inputs: list["Expr"]) -> list["Expr"]:
+        """The expressions for the graph's outputs, given one for each input feature."""
         sympy = self.sympy
-        done: list[list[Expr]] = []
+        results: list[list[Expr]] = []
         for step in graph.steps:
-            fed = [entry for index in step.inputs for entry in done[index]]
+            incoming = [entry for index in step.inputs for entry in results[index]]
             if isinstance(step, ConstantStep):
                 entries = [self.number(value) for value in step.value]
             elif isinstance(step, Gather):
-                entries = [fed[index] for index in step.index]
+                entries = [incoming[index] for index in step.index]
             elif isinstance(step, Scale):
-                parts = zip(fed, _middle(step.factor), _middle(step.shift), strict=True)
+                parts = zip(incoming, _middle(step.factor), _middle(step.shift), strict=True)
                 entries = [self.affine(*part) for part in parts]
             elif isinstance(step, Pointwise):
-                entries = [self.activate(step.activation, x) for x in fed]
+                entries = [self.activate(step.activation, x) for x in incoming]
             elif isinstance(step, Leaky):
                 curves = map(activations.leaky_relu, step.alpha.low)
-                entries = [self.activate(c, x) for c, x in zip(curves, fed, strict=True)]
+                entries = [self.activate(c, x) for c, x in zip(curves, incoming, strict=True)]
             elif isinstance(step, Product):
-                pairs = zip(fed[: step.size], fed[step.size :], strict=True)
+                pairs = zip(incoming[: step.size], incoming[step.size :], strict=True)
                 entries = [a / b if step.divides else a * b for a, b in pairs]
             elif isinstance(step, Merge):
                 combine = {"sum": sympy.Add, "max": sympy.Max, "min": sympy.Min}[step.kind]
                 entries = [
-                    combine(*fed[k :: step.size], evaluate=step.kind == "sum")
+                    combine(*incoming[k :: step.size], evaluate=step.kind == "sum")
                     for k in range(step.size)
                 ]
             elif isinstance(step, EdgeSum):
                 width = len(step.convex)
                 entries = [
                     y
-                    for k in range(0, len(fed), width)
-                    for y in self.units(step, fed[k : k + width])
+                    for k in range(0, len(incoming), width)
+                    for y in self.units(step, incoming[k : k + width])
                 ]
             else:
                 entries = [inputs[feature] for feature in step.feature]  # type: ignore[attr-defined]
-            done.append(entries)
-        return [entry for index in graph.outputs.values() for entry in done[index]]
+            results.append(entries)
+        return [entry for index in graph.outputs.values() for entry in results[index]]
 
     def number(self, value: float) -> "Expr":
         if value in (0, 1, -1):
@@ -238,6 +244,7 @@ class _Writer:
         return self.number(factor) * x + self.number(shift)
 
     def units(self, step: EdgeSum, inputs: list["Expr"]) -> list["Expr"]:
+        """Each unit of a `MonoKANDense` or a linear layer, before its activation."""
         if isinstance(step.layer, MonoKANDense):
             edges = step.layer.edges()
             if edges.base_activation and not activations.identify(edges.base_activation):
@@ -256,19 +263,20 @@ class _Writer:
         ]
 
     def edges_from(self, edges: Edges, index: int, x: "Expr") -> list["Expr"]:
+        """The edges from input `index` to each unit, as expressions in `x`."""
         if x.is_number:
             return [self.number(value) for value in edges.curves(index, [float(x)])[0]]
         knots = edges.knots[index]
         widths = np.diff(knots)
         straight = is_straight(edges)[index]
-        known = activations.identify(edges.base_activation)
+        base_activation = activations.identify(edges.base_activation)
         base = self.sympy.S.Zero
-        if known:
+        if base_activation:
             scaled = self.affine(
                 x - self.number(edges.base_center[index]), 1 / edges.base_scale[index]
             )
-            base = self.activate(known, scaled)
-        plain = all(term.is_Atom for term in self.sympy.Add.make_args(x))
+            base = self.activate(base_activation, scaled)
+        is_simple = all(term.is_Atom for term in self.sympy.Add.make_args(x))
         offsets = [x - self.number(knot) for knot in knots]
         clipped = None
         results = []
@@ -282,7 +290,7 @@ class _Writer:
             cubics = list(zip(slopes[:-1], squares, cubes, strict=True))
             if straight[unit]:
                 spline = self.affine(offsets[0], slopes[0], values[0])
-            elif plain:
+            elif is_simple:
                 pieces = [(self.affine(offsets[0], slopes[0], values[0]), x < knots[0])]
                 for k, cubic in enumerate(cubics):
                     pieces.append(
@@ -307,6 +315,7 @@ class _Writer:
         return results
 
     def cubic(self, d: "Expr", coefficients: tuple[float, ...]) -> "Expr":
+        """`a d + b d**2 + c d**3` for the coefficients (a, b, c)."""
         powers = [d, *(self.sympy.Pow(d, power, evaluate=False) for power in (2, 3))]
         terms = [
             self.sympy.Mul(self.number(c), power, evaluate=False)

@@ -1,1 +1,1 @@
-"""The pictures. Import them from `keras_monokan.explain`."""
+"""The plots. Import them from `keras_monokan.explain`."""

@@ -1,4 +1,4 @@
-"""Columns ranked by importance, and the reasons for one row."""
+"""Bar charts: the columns ranked by importance, and a waterfall of one row's contributions."""
 
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,9 +9,14 @@ import pandas as pd
 from keras_monokan import types
 from keras_monokan._utils.checks import check_count
 from keras_monokan._utils.formatting import format_cell, format_number
-from keras_monokan.explain.attribution import Reasons, as_rows, importances, read_ends
-from keras_monokan.explain.effects import values_of
-from keras_monokan.explain.model_view import ModelView, name_of
+from keras_monokan.explain.attribution import (
+    Attributor,
+    as_rows,
+    column_importances,
+    read_rows_and_baseline,
+)
+from keras_monokan.explain.effects import decode_values
+from keras_monokan.explain.model_view import ModelView, display_name
 from keras_monokan.explain.plots import drawing
 
 if TYPE_CHECKING:
@@ -34,7 +39,7 @@ def plot_importance(
     Args:
         model: A Keras model or a fitted estimator.
         x: Rows, as `predict` takes them.
-        max_columns: How many of the most important to draw.
+        max_columns: How many columns to draw, starting with the most important.
         output: Which output. The default is the mean over all.
         ax: Axes to draw on.
 
@@ -43,25 +48,30 @@ def plot_importance(
     """
     drawing.pyplot()
     check_count(max_columns, "max_columns", 1)
-    subject = ModelView(model)
-    found = importances(subject, subject.matrix(x), output)
-    return draw_importance(subject, found, max_columns, output, ax)
+    view = ModelView(model)
+    importance = column_importances(view, view.read_rows(x), output)
+    return draw_importance(view, importance, max_columns, output, ax)
 
 
 def draw_importance(
-    subject: ModelView, found: pd.Series, most: int, output: int | None, ax: "Axes | None"
+    view: ModelView, importance: pd.Series, max_columns: int, output: int | None, ax: "Axes | None"
 ) -> "Figure":
-    top = found.iloc[:most]
+    """Draw the first `max_columns` entries of a sorted `importance`."""
+    top = importance.iloc[:max_columns]
     ax = drawing.axes_or_new(ax, (6.5, 1 + 0.28 * len(top)))
     ax.bar_label(
         ax.barh(range(len(top)), top, color=drawing.BLUE), fmt=_bar_label, padding=3, fontsize=8
     )
-    name = subject.output_name(output or 0)
-    if output is None and subject.num_outputs > 1:
+    name = view.output_name(output or 0)
+    if output is None and view.num_outputs > 1:
         name = "the outputs"
-    unit = " per unit of exposure" if len(subject.factors) < len(subject.columns) else ""
-    part = f"\nthe first {most} of {len(found)} columns" if len(found) > most else ""
-    _finish(ax, [name_of(key) for key in top.index], f"mean effect on {name}{unit}{part}")
+    unit = " per unit of exposure" if len(view.predictors) < len(view.columns) else ""
+    part = (
+        f"\nthe first {max_columns} of {len(importance)} columns"
+        if len(importance) > max_columns
+        else ""
+    )
+    _label_axes(ax, [display_name(key) for key in top.index], f"mean effect on {name}{unit}{part}")
     return drawing.figure_of(ax)
 
 
@@ -74,13 +84,13 @@ def plot_reasons(
     output: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Draw one row's `attribute` as a waterfall, from the baseline's prediction to its own.
+    """Draw one row's `attribute` as a waterfall, from the baseline's prediction to the row's.
 
     Args:
         model: A Keras model or a fitted estimator.
         x: One row.
         baseline: As in `attribute`.
-        max_columns: How many of the largest reasons get a bar of their own.
+        max_columns: How many of the largest contributions get a separate bar.
         output: Which output, if there are several.
         ax: Axes to draw on.
 
@@ -89,23 +99,23 @@ def plot_reasons(
     """
     drawing.pyplot()
     check_count(max_columns, "max_columns", 1)
-    subject = ModelView(model)
-    output = subject.choose_output(output)
-    row, start = read_ends(subject, as_rows(x, subject), baseline)
+    view = ModelView(model)
+    output = view.choose_output(output)
+    row, start = read_rows_and_baseline(view, as_rows(x, view), baseline)
     if len(row) != 1:
         raise ValueError(f"`x` has {len(row)} rows, and a waterfall shows one. Give x.iloc[[0]].")
-    (found,) = Reasons(subject, output).against(start, row)
-    order = np.argsort(-abs(found), kind="stable")[: np.count_nonzero(found)]
+    (contributions,) = Attributor(view, output).from_group(start, row)
+    order = np.argsort(-abs(contributions), kind="stable")[: np.count_nonzero(contributions)]
     top, rest = np.split(order, [max_columns + (len(order) == max_columns + 1)])
-    values = [format_cell(values_of(subject.columns[k], row[:, k])[0]) for k in top]
+    values = [format_cell(decode_values(view.columns[k], row[:, k])[0]) for k in top]
     labels = [
-        f"{drawing.short(subject.names[k], 24)} = {v}" for k, v in zip(top, values, strict=True)
+        f"{drawing.shorten(view.names[k], 24)} = {v}" for k, v in zip(top, values, strict=True)
     ]
-    steps = list(found[top])
+    steps = list(contributions[top])
     if len(rest):
         labels.append(f"{len(rest)} more")
-        steps.append(found[rest].sum())
-    ends = np.cumsum([subject.predict(start)[:, output].mean(), *steps])
+        steps.append(contributions[rest].sum())
+    ends = np.cumsum([view.predict(start)[:, output].mean(), *steps])
     ax = drawing.axes_or_new(ax, (7, 1.5 + 0.32 * len(steps)))
     ax.use_sticky_edges = False
     colours = [drawing.BLUE if step > 0 else drawing.VERMILION for step in steps]
@@ -115,13 +125,15 @@ def plot_reasons(
     ax.plot(ends[[0, -1]], [0, len(ends)], "o", color="black")
     first = "typical row" if baseline is None else "baseline"
     labels = [f"{first}: {_bar_label(ends[0])}", *labels, f"this row: {_bar_label(ends[-1])}"]
-    _finish(ax, labels, subject.output_name(output))
+    _label_axes(ax, labels, view.output_name(output))
     return drawing.figure_of(ax)
 
 
-def _finish(ax: "Axes", labels: list[str], across: str) -> None:
-    ax.set_yticks(range(len(labels)), [drawing.short(own, 46) for own in labels], **drawing.LITERAL)
+def _label_axes(ax: "Axes", labels: list[str], x_label: str) -> None:
+    ax.set_yticks(
+        range(len(labels)), [drawing.shorten(label, 46) for label in labels], **drawing.PLAIN_TEXT
+    )
     ax.set_ylim(len(labels) - 0.4, -0.6)
-    ax.set_xlabel(across, **drawing.LITERAL)
+    ax.set_xlabel(x_label, **drawing.PLAIN_TEXT)
     ax.margins(x=0.16)
     ax.spines[["top", "right"]].set_visible(False)

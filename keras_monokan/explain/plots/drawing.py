@@ -1,4 +1,4 @@
-"""What the pictures share: colours, text that stays text, and axes in a column's own units."""
+"""What the plots share: colours, plain-text labels, and axes in a column's original units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # From the Okabe-Ito palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"
 COLOURS = {"increasing": BLUE, "decreasing": VERMILION, "free": GREY, "pruned": GREY}
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 MAX_LEVELS = 60  # more could not all be labelled
 
 
@@ -41,20 +41,22 @@ def figure_of(ax: "Axes") -> "Figure":
     return cast("Figure", ax.figure)  # Matplotlib's own type also allows a subfigure
 
 
-def short(text: object, width: int = 28) -> str:
+def shorten(text: object, width: int = 28) -> str:
+    """`text` on one line of at most `width` characters, with an ellipsis in the middle."""
     text = " ".join(str(text).split())
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - (width + 1) // 2 :]}"
 
 
-def shown(column: Column | None, codes: np.ndarray) -> Any:
-    """Where the model's values of a column go on an axis."""
+def axis_values(column: Column | None, codes: np.ndarray) -> Any:
+    """Convert the model's floats for a column to positions on an axis, such as dates."""
     return codes if column is None else column.reader.on_axis(column, codes)
 
 
 def label_axis(axis: "XAxis | YAxis", name: str, column: Column | None) -> None:
+    """Name a numeric or date axis, and choose its ticks."""
     unit = f" ({column.reader.unit})" if column and column.reader.unit else ""
-    axis.set_label_text(short(name, 36) + unit, **LITERAL)
-    if np.asarray(shown(column, np.zeros(1))).dtype.kind == "M":
+    axis.set_label_text(shorten(name, 36) + unit, **PLAIN_TEXT)
+    if np.asarray(axis_values(column, np.zeros(1))).dtype.kind == "M":
         dates = require("matplotlib.dates", "explain")
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         axis.set_major_locator(locator)
@@ -65,32 +67,34 @@ def label_axis(axis: "XAxis | YAxis", name: str, column: Column | None) -> None:
         )
 
 
-def label_levels(axis: "XAxis | YAxis", name: str, labels: Sequence[object], of: int = 0) -> None:
-    """A label at each of 0, 1, ... `of` is how many levels there are, if some are left out."""
-    texts = [short("(missing)" if label in (None, "") else label, 18) for label in labels]
+def label_levels(
+    axis: "XAxis | YAxis", name: str, labels: Sequence[object], total: int = 0
+) -> None:
+    """Put the labels at 0, 1, ... Give the `total` number of levels if some are left out."""
+    texts = [shorten("(missing)" if label in (None, "") else label, 18) for label in labels]
     style: dict[str, Any] = {"fontsize": 7 if len(texts) > 15 else 9}
     if axis.axis_name == "x" and len(texts) * max(map(len, texts), default=0) > 30:
         style |= {"rotation": 90} if len(texts) > 8 else {"rotation": 35, "ha": "right"}
-    axis.set_ticks(range(len(texts)), texts, **LITERAL, **style)
-    part = f" (the {len(texts)} commonest of {of:,})" if of > len(texts) else ""
-    axis.set_label_text(short(name, 36) + part, **LITERAL)
+    axis.set_ticks(range(len(texts)), texts, **PLAIN_TEXT, **style)
+    part = f" (the {len(texts)} commonest of {total:,})" if total > len(texts) else ""
+    axis.set_label_text(shorten(name, 36) + part, **PLAIN_TEXT)
 
 
-def commonest(counts: np.ndarray) -> np.ndarray:
-    """The positions of the levels that get drawn, in their own order."""
+def most_frequent(counts: np.ndarray) -> np.ndarray:
+    """The positions of the `MAX_LEVELS` most frequent levels, in ascending order."""
     return np.sort(np.argsort(-counts, kind="stable")[:MAX_LEVELS])
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """A scale that is straight near `centre`, and logarithmic beyond `width` from it."""
+class AsinhScale:
+    """An axis scale that is linear within `width` of `centre`, and logarithmic beyond."""
 
     centre: float
     width: float
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Stretch | None":
-        """None unless nine tenths of the values crowd into a small part of their range."""
+    def fit(cls, values: np.ndarray) -> "AsinhScale | None":
+        """A scale for skewed values, or None unless 90% lie in a small part of their range."""
         values = values[np.isfinite(values)]
         if len(np.unique(values)) < 8:
             return None
@@ -105,41 +109,41 @@ class Stretch:
     def inverse(self, z: Any) -> np.ndarray:
         return self.centre + self.width * np.sinh(z)
 
-    def even(self, values: np.ndarray, count: int) -> np.ndarray:
+    def evenly_spaced(self, values: np.ndarray, count: int) -> np.ndarray:
         """Points that look evenly spaced, from the least value to the greatest."""
         low, high = self.forward(np.nanquantile(values, [0, 1]))
         return self.inverse(np.linspace(low, high, count))
 
 
-def stretch_axis(axis: "XAxis | YAxis", column: Column | None, values: np.ndarray) -> None:
-    """Give a skewed column's crowded part room, and say so in the label."""
-    at = np.asarray(shown(column, values))
-    stretch = Stretch.of(at) if at.dtype.kind == "f" else None
-    if stretch is None:
+def rescale_if_skewed(axis: "XAxis | YAxis", column: Column | None, values: np.ndarray) -> None:
+    """Put a skewed column on an asinh scale, and say so in the axis label."""
+    at = np.asarray(axis_values(column, values))
+    scale = AsinhScale.fit(at) if at.dtype.kind == "f" else None
+    if scale is None:
         return
     ax, name = cast("Axes", axis.axes), axis.axis_name
-    getattr(ax, f"set_{name}scale")("function", functions=(stretch.forward, stretch.inverse))
-    points = stretch.even(at, 5 if np.nanmax(abs(at)) < 1e4 else 4)  # long labels need room
+    getattr(ax, f"set_{name}scale")("function", functions=(scale.forward, scale.inverse))
+    points = scale.evenly_spaced(at, 5 if np.nanmax(abs(at)) < 1e4 else 4)  # long labels need room
     gaps = np.minimum(np.diff(points, prepend=-np.inf), np.diff(points, append=np.inf))
     units = 10 ** np.floor(np.log10(gaps / 1.5))
     ticks = np.round(points / units) * units
     ticks[0], ticks[-1] = np.ceil(points[0] / units[0] - 1e-6), np.floor(points[-1] / units[-1])
     ticks[[0, -1]] *= units[[0, -1]]
     axis.set_ticks(ticks, [f"{tick + 0:,.10g}" for tick in ticks])
-    low, high = stretch.forward(points[[0, -1]])
+    low, high = scale.forward(points[[0, -1]])
     margin = 0.04 * (high - low)
-    getattr(ax, f"set_{name}lim")(stretch.inverse(np.array([low - margin, high + margin])))
-    axis.set_label_text(f"{axis.get_label_text()} (uneven axis)", **LITERAL)
+    getattr(ax, f"set_{name}lim")(scale.inverse(np.array([low - margin, high + margin])))
+    axis.set_label_text(f"{axis.get_label_text()} (uneven axis)", **PLAIN_TEXT)
 
 
-def draw_spread(ax: "Axes", column: Column | None, values: np.ndarray) -> None:
+def draw_histogram(ax: "Axes", column: Column | None, values: np.ndarray) -> None:
     """A histogram along the bottom of the axes."""
     values = values[np.isfinite(values)]
-    stretch = None if ax.get_xscale() == "linear" else Stretch.of(values)
-    bins: Any = 30 if stretch is None else stretch.even(values, 31)
-    counts, ends = np.histogram(values if stretch is None else values.clip(*bins[[0, -1]]), bins)
+    scale = None if ax.get_xscale() == "linear" else AsinhScale.fit(values)
+    bins: Any = 30 if scale is None else scale.evenly_spaced(values, 31)
+    counts, ends = np.histogram(values if scale is None else values.clip(*bins[[0, -1]]), bins)
     height = np.repeat(0.15 * counts / max(counts.max(), 1), 2)
-    where = shown(column, np.repeat(ends, 2)[1:-1])
+    where = axis_values(column, np.repeat(ends, 2)[1:-1])
     ax.fill_between(
         where, 0, height, transform=ax.get_xaxis_transform(), color="0.85", lw=0, zorder=0
     )
@@ -160,8 +164,11 @@ def draw_counts(ax: "Axes", counts: np.ndarray, make_room: bool = True) -> None:
         )
 
 
-def direction_words(layer: keras.Layer) -> np.ndarray:
-    """What each edge of a `MonoKANDense` or `Dense` is held to, (inputs, units)."""
+def edge_directions(layer: keras.Layer) -> np.ndarray:
+    """The direction of each edge of a `MonoKANDense` or `Dense`, (inputs, units).
+
+    Each entry is "increasing", "decreasing", "free" or "pruned".
+    """
     shape = (layer.kernel.shape[-2], layer.units)
     if isinstance(layer, MonoKANDense):
         rules = layer.rules

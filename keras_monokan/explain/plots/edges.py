@@ -1,4 +1,4 @@
-"""A layer's curves, one panel per input."""
+"""Plots the edges of one layer, with one panel per input."""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ import keras
 import numpy as np
 
 from keras_monokan import types
-from keras_monokan.explain.edge_importance import Survey, survey, thinned
-from keras_monokan.explain.model_view import LayerInput, ModelView
+from keras_monokan.explain.edge_importance import EdgeStatistics, edge_statistics
+from keras_monokan.explain.model_view import LayerInput, ModelView, subsample
 from keras_monokan.explain.plots import drawing
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.shapes.arguments import hint
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 MAX_PANELS, MAX_CURVES = 12, 6
-TAIL = 0.12  # of the knots' range, at most on each side
+TAIL = 0.12  # the longest tail to draw on each side, as a share of the knots' range
 
 Inputs = str | int | Sequence[str | int]
 
@@ -53,73 +53,76 @@ def plot_edges(
     drawing.pyplot()
     if isinstance(model, MonoKANDense):
         model = keras.Sequential([keras.Input((len(model.edges().knots),)), model])
-    subject = ModelView(model)
-    chosen = _find_layer(subject, layer)
-    matrix = subject.matrix(x)
-    (found,) = survey(subject, thinned(matrix), [chosen])
-    labels = subject.layer_inputs(chosen)
-    words = drawing.direction_words(chosen)
+    view = ModelView(model)
+    chosen = _find_layer(view, layer)
+    matrix = view.read_rows(x)
+    (measured,) = edge_statistics(view, subsample(matrix), [chosen])
+    labels = view.layer_inputs(chosen)
+    directions = drawing.edge_directions(chosen)
     axes = None if ax is None else np.asarray(ax).ravel()
     if inputs is None:
-        picked = _strongest_inputs(found, words, MAX_PANELS if axes is None else len(axes))
+        picked = _strongest_inputs(measured, directions, MAX_PANELS if axes is None else len(axes))
     else:
         picked = _find_inputs(inputs, [label.name for label in labels])
     if axes is None:
         name = chosen.name
-        if subject.table is not None:
-            target = drawing.short(subject.table.target) or "the prediction"
-            name = f"layer {subject.table.layers.index(chosen) + 1} towards {target}"
+        if view.table is not None:
+            target = drawing.shorten(view.table.target) or "the prediction"
+            name = f"layer {view.table.layers.index(chosen) + 1} towards {target}"
         title = f"Edges of {name}: {len(picked)} of {len(labels)} inputs"
-        if len(found.inputs) < len(matrix):
-            title += f", on a sample of {len(found.inputs):,} rows"
+        if len(measured.inputs) < len(matrix):
+            title += f", on a sample of {len(measured.inputs):,} rows"
         axes = _new_panels(len(picked), title)
     elif len(axes) < len(picked):
         raise ValueError(f"`ax` has {len(axes)} axes for {len(picked)} inputs. Give one each.")
     edges = chosen.edges()
     for panel, index in zip(axes, picked, strict=False):
         label = labels[index]
-        seen = found.inputs[:, index]
-        units = [u for u in np.argsort(-found.importance[index]) if words[index, u] != "pruned"]
-        colours = {unit: drawing.COLOURS[words[index, unit]] for unit in units[:MAX_CURVES]}
+        layer_values = measured.inputs[:, index]
+        units = [
+            u for u in np.argsort(-measured.importance[index]) if directions[index, u] != "pruned"
+        ]
+        colours = {unit: drawing.COLOURS[directions[index, unit]] for unit in units[:MAX_CURVES]}
         if label.column and label.column.is_text:
-            _draw_levels(panel, edges, index, label, seen, colours, x is not None)
+            _draw_levels(panel, edges, index, label, layer_values, colours, x is not None)
         else:
-            _draw_curves(panel, edges, index, label, seen, colours)
+            _draw_curves(panel, edges, index, label, layer_values, colours)
             drawing.label_axis(panel.xaxis, label.name, label.column)
             if x is not None:
-                values = (seen - label.shift) / label.factor
-                drawing.stretch_axis(panel.xaxis, label.column, values)
-                drawing.draw_spread(panel, label.column, values)
-        _label_panel(panel, words[index, units])
+                values = (layer_values - label.shift) / label.factor
+                drawing.rescale_if_skewed(panel.xaxis, label.column, values)
+                drawing.draw_histogram(panel, label.column, values)
+        _label_panel(panel, directions[index, units])
     if ax is None and x is not None:  # the panels share their scale, and need one strip of room
         low, high = axes[0].get_ylim()
         axes[0].set_ylim(low - 0.25 * (high - low), high)
     return axes[0].figure
 
 
-def _strongest_inputs(found: Survey, words: np.ndarray, count: int) -> list[int]:
-    strongest = np.argsort(-found.importance.sum(axis=1), kind="stable")
-    live = [i for i in strongest if (words[i] != "pruned").any()]
+def _strongest_inputs(measured: EdgeStatistics, directions: np.ndarray, count: int) -> list[int]:
+    """The positions of the `count` most important inputs that are not fully pruned."""
+    strongest = np.argsort(-measured.importance.sum(axis=1), kind="stable")
+    live = [i for i in strongest if (directions[i] != "pruned").any()]
     if not live:
         live = [0]
     return sorted(live[:count])
 
 
 def _new_panels(count: int, title: str) -> np.ndarray:
-    across = min(count, 3 if count in (5, 6, 9) else 4)
-    down = math.ceil(count / across)
-    size = (max(3.1 * across, 5), 2.5 * down + 0.4)
+    num_columns = min(count, 3 if count in (5, 6, 9) else 4)
+    num_rows = math.ceil(count / num_columns)
+    size = (max(3.1 * num_columns, 5), 2.5 * num_rows + 0.4)
     figure, grid = drawing.pyplot().subplots(
-        down, across, figsize=size, squeeze=False, sharey=True, layout="constrained"
+        num_rows, num_columns, figsize=size, squeeze=False, sharey=True, layout="constrained"
     )
     figure.get_layout_engine().set(hspace=0.1)
     for spare in grid.flat[count:]:
         spare.remove()
-    figure.suptitle(title, **drawing.LITERAL)
+    figure.suptitle(title, **drawing.PLAIN_TEXT)
     return grid.ravel()
 
 
-def _stretches(knots: np.ndarray) -> list[tuple[np.ndarray, dict[str, Any]]]:
+def _curve_segments(knots: np.ndarray) -> list[tuple[np.ndarray, dict[str, Any]]]:
     """The points and line style of a curve's body, its two tails and its knots."""
     left, right = np.minimum(TAIL * np.ptp(knots), 1.5 * np.diff(knots)[[0, -1]])
     dashed = {"ls": (0, (2, 1.5))}
@@ -136,17 +139,17 @@ def _draw_curves(
     edges: Edges,
     index: int,
     label: LayerInput,
-    seen: np.ndarray,
+    layer_values: np.ndarray,
     colours: dict[int, str],
 ) -> None:
     """The curves from one input to the units in `colours`, each fainter than the last."""
-    stretches = _stretches(edges.knots[index])
+    segments = _curve_segments(edges.knots[index])
     for rank, (unit, colour) in enumerate(colours.items()):
-        mean = edges.curves(index, seen)[:, unit].mean()
-        for at, style in stretches:
-            across = drawing.shown(label.column, (at - label.shift) / label.factor)
+        mean = edges.curves(index, layer_values)[:, unit].mean()
+        for at, style in segments:
+            positions = drawing.axis_values(label.column, (at - label.shift) / label.factor)
             values = edges.curves(index, at)[:, unit] - mean
-            panel.plot(across, values, color=colour, alpha=1 - 0.12 * rank, lw=1.3, **style)
+            panel.plot(positions, values, color=colour, alpha=1 - 0.12 * rank, lw=1.3, **style)
 
 
 def _draw_levels(
@@ -154,33 +157,33 @@ def _draw_levels(
     edges: Edges,
     index: int,
     label: LayerInput,
-    seen: np.ndarray,
+    layer_values: np.ndarray,
     colours: dict[int, str],
-    counted: bool,
+    show_counts: bool,
 ) -> None:
-    """Nothing lies between two levels, so they get dots."""
+    """Draw a category's edges as dots, since no values lie between its levels."""
     assert label.column is not None
-    levels, at = label.column.levels, label.levels_as_seen()
-    counts = np.bincount(np.searchsorted((at[1:] + at[:-1]) / 2, seen), minlength=len(at))
-    codes = drawing.commonest(counts)
-    values = edges.curves(index, at[codes]) - edges.curves(index, seen).mean(axis=0)
+    levels, at = label.column.levels, label.level_values()
+    counts = np.bincount(np.searchsorted((at[1:] + at[:-1]) / 2, layer_values), minlength=len(at))
+    codes = drawing.most_frequent(counts)
+    values = edges.curves(index, at[codes]) - edges.curves(index, layer_values).mean(axis=0)
     for rank, (unit, colour) in enumerate(colours.items()):
         panel.plot(values[:, unit], "o", color=colour, alpha=1 - 0.12 * rank, ms=5)
     drawing.label_levels(panel.xaxis, label.name, [levels[k] for k in codes], len(levels))
     panel.set_xlim(-0.7, len(codes) - 0.3)
-    if counted:
+    if show_counts:
         drawing.draw_counts(panel, counts[codes], make_room=False)
 
 
-def _label_panel(panel: "Axes", words: np.ndarray) -> None:
-    panel.set_title(" or ".join(sorted(set(words))) or "pruned", fontsize=10)
+def _label_panel(panel: "Axes", directions: np.ndarray) -> None:
+    panel.set_title(" or ".join(sorted(set(directions))) or "pruned", fontsize=10)
     place = panel.get_subplotspec()
     if place is None or place.is_first_col():
         panel.set_ylabel("edge value")
 
 
-def _find_layer(subject: ModelView, wanted: str | int | MonoKANDense) -> MonoKANDense:
-    layers = subject.kan_layers()
+def _find_layer(view: ModelView, wanted: str | int | MonoKANDense) -> MonoKANDense:
+    layers = view.kan_layers()
     for position, layer in enumerate(layers):
         if wanted is layer or wanted in (layer.name, position, position - len(layers)):
             return layer
@@ -195,8 +198,8 @@ def _find_inputs(inputs: Inputs, names: list[str]) -> list[int]:
     keys = inputs if isinstance(inputs, list | tuple) and inputs else [inputs]
     for key in keys:
         parts = f"{key} = ", f"{key}, dimension "
-        found = [i for i, name in enumerate(names) if key in (i, name) or name.startswith(parts)]
-        if not found:
+        matches = [i for i, name in enumerate(names) if key in (i, name) or name.startswith(parts)]
+        if not matches:
             raise ValueError(f"`inputs` names {key!r}, which the layer lacks. {hint(key, names)}")
-        picked += found
+        picked += matches
     return picked

@@ -1,1 +1,1 @@
-"""The report. Import it from `keras_monokan.explain`."""
+"""The HTML report. Import `report` from `keras_monokan.explain`."""

@@ -1,18 +1,18 @@
-"""How an estimator reads each column, in words."""
+"""Describes in words how an estimator treats each column."""
 
 import numpy as np
 
 from keras_monokan._utils.formatting import format_cell
-from keras_monokan.explain.effects import values_of
+from keras_monokan.explain.effects import decode_values
 from keras_monokan.tabular.features import Column
 
-KINDS = {"category": "category", "ordered": "ordered category", "yes_no": "yes or no"}
+KIND_NAMES = {"category": "category", "ordered": "ordered category", "yes_no": "yes or no"}
 MAX_LISTED = 12
 
 
-def reading(column: Column) -> dict[str, str]:
-    """Its kind, what training had, and the rules for anything else."""
-    kind = KINDS.get(column.kind, column.kind)
+def summarize_column(column: Column) -> dict[str, str]:
+    """The column's kind, its values in training, and how other values are treated."""
+    kind = KIND_NAMES.get(column.kind, column.kind)
     if column.is_text:
         names = [level or "(missing)" for level in column.levels]
         seen = (" < " if column.reader.is_ordered else ", ").join(names[:MAX_LISTED])
@@ -23,7 +23,7 @@ def reading(column: Column) -> dict[str, str]:
 
 
 def _texts(column: Column, codes: np.ndarray) -> list[str]:
-    return [format_cell(value) for value in values_of(column, codes)]
+    return [format_cell(value) for value in decode_values(column, codes)]
 
 
 def _rules(column: Column) -> list[str]:
@@ -31,8 +31,8 @@ def _rules(column: Column) -> list[str]:
         return ["The prediction is proportional to it. A blank is refused."]
     if not column.reader.is_ordered:
         return ["An unseen level counts as the average one."]
-    stand_in = "the average" if column.kind == "yes_no" else "the median"
-    rules = [f"A blank {'has a learned value' if column.missing else f'counts as {stand_in}'}."]
+    imputed = "the average" if column.kind == "yes_no" else "the median"
+    rules = [f"A blank {'has a learned value' if column.missing else f'counts as {imputed}'}."]
     if not column.is_text:
         rules.append(f"Beyond that range it {'is held' if column.limits else 'goes on straight'}.")
     if column.special:
