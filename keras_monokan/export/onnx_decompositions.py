@@ -1,8 +1,9 @@
-"""Spells out the functions that ONNX lacks, or that ONNX Runtime rounds out of order.
+"""Decomposes into basic ops the functions that ONNX lacks or ONNX Runtime rounds badly.
 
-Its float32 `Sigmoid`, `Tanh`, `Softplus`, `Softsign`, `Elu` and `Selu` all fall between some
-neighbouring floats, and the first two pass 1. In float64 the error is far below one step of
-float32, so the rounded result keeps its order, its bounds and its relative accuracy.
+In ONNX Runtime, the float32 `Sigmoid`, `Tanh`, `Softplus`, `Softsign`, `Elu` and `Selu` all
+decrease between some neighbouring floats, and the first two can exceed 1. The decompositions
+compute in float64, where the error is far below one float32 step. So the rounded result stays
+monotone, bounded and accurate.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ DOMAIN = "monokan"
 _CONSTANTS = {
     "zero": 0.0,
     "one": 1.0,
-    "tiny": 1e-8,  # below this, x is nearer to log(1 + x) and to exp(x) - 1 than they compute
+    "tiny": 1e-8,  # below this, x is more accurate than a computed log(1 + x) or exp(x) - 1
     "selu_alpha": 1.6732632423543772,
     "selu_scale": 1.0507009873554805,
 }
@@ -49,8 +50,8 @@ _FORMULAS = {
 NOT_IN_ONNX = ("Log1p", "Expm1")
 
 
-def with_formulas(proto: onnx.ModelProto, opset: int) -> onnx.ModelProto:
-    """`proto` with each of these functions replaced by standard ops."""
+def with_decompositions(proto: onnx.ModelProto, opset: int) -> onnx.ModelProto:
+    """`proto` with each function in `_FORMULAS` replaced by standard ops."""
     for node in all_nodes(proto.graph):
         if node.op_type in _FORMULAS:
             node.domain = DOMAIN
@@ -72,6 +73,7 @@ def all_nodes(graph: onnx.GraphProto) -> Iterator[onnx.NodeProto]:
 
 
 def _function(name: str, opset: int) -> onnx.FunctionProto:
+    """The ONNX function that casts to float64, applies the formula and casts back."""
     formula = _FORMULAS[name]
     constants = "\n".join(
         f"{constant} = Constant<value = double {{{value!r}}}>()"

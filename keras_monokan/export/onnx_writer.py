@@ -15,23 +15,24 @@ from onnx import TensorProto, helper
 from tensorflow.core.framework.graph_pb2 import GraphDef
 
 from keras_monokan.export import tensor_names
-from keras_monokan.export.endpoint import endpoint, folded
-from keras_monokan.export.onnx_decompositions import NOT_IN_ONNX, all_nodes, with_formulas
-from keras_monokan.export.plan import Job
-from keras_monokan.export.upcast import widen
+from keras_monokan.export.endpoint import constant_weights, endpoint
+from keras_monokan.export.onnx_decompositions import NOT_IN_ONNX, all_nodes, with_decompositions
+from keras_monokan.export.plan import ExportPlan
+from keras_monokan.export.upcast import upcast_to_float32
 
 OPSET, ML_OPSET = 17, 2
 
 
-def write(model: keras.Model, job: Job, draft: Path) -> None:
-    proto, outputs = _convert(model, job)
-    proto = with_formulas(proto, OPSET)
+def write(model: keras.Model, plan: ExportPlan, draft: Path) -> None:
+    """Write the ONNX file to `draft`, and check it in ONNX Runtime."""
+    proto, outputs = _convert(model, plan)
+    proto = with_decompositions(proto, OPSET)
     _require_standard_ops(proto)
     # Inputs and outputs share one set of names in ONNX.
-    served = tensor_names.distinct([*job.specs, *outputs])[len(job.specs) :]
-    proto = _with_named_ends(proto, job, served)
+    served = tensor_names.make_unique([*plan.input_specs, *outputs])[len(plan.input_specs) :]
+    proto = _with_served_names(proto, plan, served)
     graph_hash = hashlib.sha256(proto.graph.SerializeToString()).hexdigest()
-    certificate = json.dumps({**job.certificate, "graph_sha256": graph_hash})
+    certificate = json.dumps({**plan.certificate, "graph_sha256": graph_hash})
     helper.set_model_props(proto, {"certificate": certificate})
     onnx.checker.check_model(proto)
     draft.write_bytes(proto.SerializeToString())
@@ -39,40 +40,40 @@ def write(model: keras.Model, job: Job, draft: Path) -> None:
 
     def serve(feeds: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         feeds = {
-            name: rows.astype("float32") if job.specs[name][1] == "bfloat16" else rows
+            name: rows.astype("float32") if plan.input_specs[name][1] == "bfloat16" else rows
             for name, rows in feeds.items()
         }
         return dict(zip(outputs, session.run(served, feeds), strict=True))
 
-    job.check(serve, model)
+    plan.check(serve, model)
 
 
-def _convert(model: keras.Model, job: Job) -> tuple[onnx.ModelProto, list[str]]:
+def _convert(model: keras.Model, plan: ExportPlan) -> tuple[onnx.ModelProto, list[str]]:
     """The endpoint in ONNX under the converter's names, and the real names of its outputs."""
     # The converter has no string comparison, so categories enter its graph as codes.
     specs = [
-        tf.TensorSpec(shape, "float64" if job.columns else dtype, name=f"input_{index}")
-        for index, (shape, dtype) in enumerate(job.specs.values())
+        tf.TensorSpec(shape, "float64" if plan.columns else dtype, name=f"input_{index}")
+        for index, (shape, dtype) in enumerate(plan.input_specs.values())
     ]
-    with folded(model):
-        traced = tf.function(endpoint(model, job), autograph=False).get_concrete_function(*specs)
+    with constant_weights(model):
+        traced = tf.function(endpoint(model, plan), autograph=False).get_concrete_function(*specs)
     _require_no_lookup_tables(traced.graph.as_graph_def())
-    ends = {
+    tensor_args = {
         "input_names": [tensor.name for tensor in traced.inputs[: len(specs)]],
         "output_names": [tensor.name for tensor in traced.outputs],
     }
     with tf.device("/CPU:0"):
-        frozen = tf2onnx.tf_loader.from_function(traced, **ends)
-    widen(frozen)
+        frozen = tf2onnx.tf_loader.from_function(traced, **tensor_args)
+    upcast_to_float32(frozen)
     pass_through = dict.fromkeys(NOT_IN_ONNX, (lambda *_: None, ()))
     proto, _ = tf2onnx.convert.from_graph_def(
-        frozen, opset=OPSET, custom_op_handlers=pass_through, **ends
+        frozen, opset=OPSET, custom_op_handlers=pass_through, **tensor_args
     )
     return proto, sorted(traced.structured_outputs)
 
 
 def _require_no_lookup_tables(graph: GraphDef) -> None:
-    """The converter cannot read what a table holds."""
+    """Raise if the graph has a lookup table, whose contents tf2onnx cannot read."""
     bodies = [graph.node, *(function.node_def for function in graph.library.function)]
     if any(node.op.startswith("LookupTable") for body in bodies for node in body):
         raise ValueError(
@@ -83,7 +84,7 @@ def _require_no_lookup_tables(graph: GraphDef) -> None:
 
 
 def _require_standard_ops(proto: onnx.ModelProto) -> None:
-    """The converter leaves an op that it has no rule for as it is."""
+    """Raise if an op is not in ONNX. tf2onnx silently keeps the ops that it cannot convert."""
     nodes = all_nodes(proto.graph)
     unknown = {node.op_type for node in nodes if not onnx.defs.has(node.op_type, node.domain)}
     if unknown:
@@ -93,19 +94,21 @@ def _require_standard_ops(proto: onnx.ModelProto) -> None:
         )
 
 
-def _with_named_ends(proto: onnx.ModelProto, job: Job, outputs: list[str]) -> onnx.ModelProto:
+def _with_served_names(
+    proto: onnx.ModelProto, plan: ExportPlan, outputs: list[str]
+) -> onnx.ModelProto:
     """Give the inputs and outputs their real names, and read categories as text."""
     prefix = "monokan/"
-    if any(name.startswith(prefix) for name in (*job.specs, *outputs)):
+    if any(name.startswith(prefix) for name in (*plan.input_specs, *outputs)):
         prefix = f"{uuid.uuid4().hex}/"
     proto = onnx.compose.add_prefix(proto, prefix)
-    graph, front = proto.graph, []
-    for index, (name, value) in enumerate(zip(job.specs, graph.input, strict=True)):
-        column = job.columns[index] if job.columns else None
+    graph, input_nodes = proto.graph, []
+    for index, (name, value) in enumerate(zip(plan.input_specs, graph.input, strict=True)):
+        column = plan.columns[index] if plan.columns else None
         if column and column.is_text:
             code = f"{value.name}/code"
             levels = list(column.levels) or [""]
-            front += [
+            input_nodes += [
                 helper.make_node(
                     "LabelEncoder",
                     [name],
@@ -118,13 +121,13 @@ def _with_named_ends(proto: onnx.ModelProto, job: Job, outputs: list[str]) -> on
                 helper.make_node("Cast", [code], [value.name], to=TensorProto.DOUBLE),
             ]
             value.type.tensor_type.elem_type = TensorProto.STRING
-        elif job.specs[name][1] == "float16":
-            front.append(helper.make_node("Cast", [name], [value.name], to=TensorProto.FLOAT))
+        elif plan.input_specs[name][1] == "float16":
+            input_nodes.append(helper.make_node("Cast", [name], [value.name], to=TensorProto.FLOAT))
             value.type.tensor_type.elem_type = TensorProto.FLOAT16
         else:
-            front.append(helper.make_node("Identity", [name], [value.name]))
+            input_nodes.append(helper.make_node("Identity", [name], [value.name]))
         value.name = name
-    nodes = [*front, *graph.node]
+    nodes = [*input_nodes, *graph.node]
     for name, value in zip(outputs, graph.output, strict=True):
         nodes.append(helper.make_node("Identity", [value.name], [name]))
         value.name = name

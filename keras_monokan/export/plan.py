@@ -1,4 +1,4 @@
-"""Everything an export needs beside the model: names, the certificate, and rows to check with."""
+"""Prepares an export: proves the claim, names the inputs and outputs, and picks rows to check."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -16,7 +16,7 @@ from keras_monokan._backend.inference import ModelRunner
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.files import weights_sha256
 from keras_monokan._utils.sampling import as_model_inputs
-from keras_monokan.export.tensor_names import distinct
+from keras_monokan.export.tensor_names import make_unique
 from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.certify import prove
 from keras_monokan.proof.keras_calls import input_structure
@@ -32,44 +32,48 @@ from keras_monokan.tabular.model.table_model import TableHolder, TableModel
 MAX_SAMPLE_ROWS = 256
 HALF_DTYPES = ("float16", "bfloat16")
 
-# How far an export may be from the model, relative to the size of an output. Coarse rounding can
-# move the few rows on a steep part far, so the last two limit the root mean square.
+# How far an export may differ from the model, relative to the largest output. The first limits the
+# worst row. The others limit the root mean square, since coarse rounding can move a few rows far.
 CPU_TOLERANCE = 1e-4
 DEVICE_TOLERANCE = 1e-2  # a GPU's TF32 rounds the factors of a matrix product to 10 bits
 HALF_TOLERANCE = 5e-2
 
+# Runs the written file: from inputs by name to outputs by name.
 Server = Callable[[dict[str, np.ndarray]], Mapping[str, ArrayLike]]
 
 
 @dataclass
-class Job:
-    """
+class ExportPlan:
+    """Everything that a writer needs besides the model, and the check of the written file.
+
     Attributes:
+        certificate: The certificate as a dict, with the package's version and the weights' hash.
         bounds: The certified bounds on the model's outputs.
-        specs: The shape and dtype of each served input, by name, in the model's order.
-        output_names: For a Keras model, in its order.
-        feeds: Rows for each served input. The first `sampled` are the user's.
-        rows: The same rows as the Keras model takes them, an array for each of its inputs.
-        predicted: The original's float outputs on those rows, from its own backend and device.
-        certified: The names of a Keras model's outputs that the certificate covers.
-        half: Whether any of the model computes in 16 bits.
+        input_specs: The shape and dtype of each served input, by name, in the model's order.
+        output_names: A Keras model's output names, in order. An estimator has none.
+        feeds: The rows to check with, by served input.
+        num_sample_rows: How many of those rows, from the first, are the user's `sample`.
+        model_inputs: The same rows as the Keras model takes them, one array per input.
+        expected_outputs: The original model's outputs for them, on its backend and device.
+        certified_outputs: The names of a Keras model's outputs that the certificate covers.
+        half_precision: Whether any part of the model computes in 16 bits.
         columns: An estimator's columns, or None.
         classes: A classifier's labels, or None.
-        ranks: Where each of them stands in the order of the model's outputs.
-        by_median: Whether the label is the median class, and not the most probable.
-        probe: What is proved of the certified outputs on some rows, or None.
+        ranks: Each class's position in the order of the model's outputs.
+        by_median: Whether the predicted label is the median class instead of the most probable.
+        probe: Rows on which to test the certified properties of the file, or None.
     """
 
     certificate: dict[str, Any]
     bounds: Bounds
-    specs: dict[str, tuple[tuple[int | None, ...], str]]
+    input_specs: dict[str, tuple[tuple[int | None, ...], str]]
     output_names: list[str]
     feeds: dict[str, np.ndarray]
-    sampled: int
-    rows: list[np.ndarray]
-    predicted: dict[str, np.ndarray]
-    certified: Sequence[str] = ()
-    half: bool = False
+    num_sample_rows: int
+    model_inputs: list[np.ndarray]
+    expected_outputs: dict[str, np.ndarray]
+    certified_outputs: Sequence[str] = ()
+    half_precision: bool = False
     columns: Sequence[Column] | None = None
     classes: np.ndarray | None = None
     ranks: Sequence[int] = ()
@@ -77,9 +81,9 @@ class Job:
     probe: Probe | None = None
 
     def check(self, serve: Server, model: keras.Model) -> None:
-        """Hold the written file, which `serve` runs, against the claim and against the model."""
+        """Raise if the file that `serve` runs contradicts the certificate or the model."""
         objection = self.probe and self.probe.find_contradiction(
-            partial(self._certified_outputs, serve)
+            partial(self._serve_certified, serve)
         )
         if objection:
             raise RuntimeError(
@@ -88,12 +92,12 @@ class Job:
             )
         self._compare(serve(self.feeds), model)
 
-    def _certified_outputs(self, serve: Server, rows: list[np.ndarray]) -> list[np.ndarray]:
-        """What the file gives for rows of the Keras model, in the form of that model's outputs."""
+    def _serve_certified(self, serve: Server, rows: list[np.ndarray]) -> list[np.ndarray]:
+        """Run the file on the Keras model's inputs. Return the outputs as that model would."""
         parts = rows if self.columns is None else _as_served(self.columns, rows[0])
-        served = serve(dict(zip(self.specs, parts, strict=True)))
+        served = serve(dict(zip(self.input_specs, parts, strict=True)))
         if self.columns is None:
-            return [np.asarray(served[name]) for name in self.certified]
+            return [np.asarray(served[name]) for name in self.certified_outputs]
         if self.classes is None:
             return [np.asarray(served["prediction"]).reshape(len(rows[0]), -1)]
         in_order = np.asarray(served["probabilities"])[:, np.argsort(self.ranks)]
@@ -101,24 +105,26 @@ class Job:
         assert self.probe is not None
         return [output[:, -self.probe.shapes[0][0] :]]
 
-    def _compare(self, found: Mapping[str, ArrayLike], model: keras.Model) -> None:
-        """Hold what the written file gave on `feeds` against the model.
+    def _compare(self, served: Mapping[str, ArrayLike], model: keras.Model) -> None:
+        """Raise unless the file's outputs for `feeds` match the model's.
 
-        The close comparison is with `model` on this process's CPU. The original's predictions may
-        come from a device that rounds more. They show that `model`, which may be a copy on another
-        backend, is the one that was proved.
+        The strict comparison is with `model` on this process's CPU. `model` may be a copy on
+        another backend, so a second comparison, with the original's outputs, shows that it is the
+        model that was proved. That one is looser, since the original's device may round more.
         """
         for name, on_cpu in self._on_cpu(model).items():
-            cpu_errors = _errors(found[name], on_cpu)
-            device_errors = _errors(found[name], self.predicted[name])
-            if self.half:
+            cpu_errors = _errors(served[name], on_cpu)
+            device_errors = _errors(served[name], self.expected_outputs[name])
+            if self.half_precision:
                 close = max(_rms(cpu_errors), _rms(device_errors)) <= HALF_TOLERANCE
             else:
                 worst = float(cpu_errors.max(initial=0))
                 close = worst <= CPU_TOLERANCE and _rms(device_errors) <= DEVICE_TOLERANCE
             if not close:
                 advice = (
-                    " If 16-bit rounding is the cause, build it in float32." if self.half else ""
+                    " If 16-bit rounding is the cause, build it in float32."
+                    if self.half_precision
+                    else ""
                 )
                 raise RuntimeError(
                     f"The exported model's output {name!r} differs from the original's, so nothing "
@@ -127,10 +133,10 @@ class Job:
                 )
 
     def _on_cpu(self, model: keras.Model) -> dict[str, np.ndarray]:
-        """The served float outputs, by a path that shares no code with the written graph."""
+        """The model's float outputs on the CPU, computed without the export's code."""
         structure = input_structure(model)
         with keras.device("cpu:0"):
-            pairs = zip(self.rows, keras.tree.flatten(structure), strict=True)
+            pairs = zip(self.model_inputs, keras.tree.flatten(structure), strict=True)
             inputs = [keras.ops.convert_to_tensor(rows, spec.dtype) for rows, spec in pairs]
             results = model(keras.tree.pack_sequence_as(structure, inputs), training=False)
         outputs = [np.asarray(result).astype(float) for result in keras.tree.flatten(results)]
@@ -144,9 +150,9 @@ class Job:
         return {"probabilities": output[:, self.ranks]}
 
 
-def _errors(found: ArrayLike, expected: np.ndarray) -> np.ndarray:
-    """Each error as a share of the largest expected value. A misplaced NaN is infinitely wrong."""
-    result = np.asarray(found, dtype=float)
+def _errors(served: ArrayLike, expected: np.ndarray) -> np.ndarray:
+    """Each error relative to the largest expected value. An unexpected NaN counts as infinite."""
+    result = np.asarray(served, dtype=float)
     if result.shape != expected.shape:
         return np.array([np.inf])
     size = abs(expected[np.isfinite(expected)]).max(initial=0)
@@ -160,10 +166,11 @@ def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
 
-def make_job(
+def make_plan(
     model: types.Model, claim: Claim, sample: types.Rows | None
-) -> tuple[keras.Model, Job]:
-    core = keras_model(model)
+) -> tuple[keras.Model, ExportPlan]:
+    """Prove the claim, and return the Keras model with its plan. Raises if the proof fails."""
+    network = keras_model(model)
     # With no claim, the certificate still says what the weights prove.
     proof = prove(model, claim if isinstance(model, TableHolder) else claim.or_nothing())
     certificate = proof.certificate
@@ -171,16 +178,16 @@ def make_job(
         raise ValueError(f"Nothing was exported, since the claim does not hold.\n{certificate}")
     record = certificate.to_dict() | {
         "keras_monokan_version": keras_monokan.__version__,
-        "weights_sha256": weights_sha256(core),
+        "weights_sha256": weights_sha256(network),
     }
     if isinstance(model, TableHolder):
-        job = _for_estimator(model.table_model(), record, certificate.output_bounds, sample)
+        plan = _for_estimator(model.table_model(), record, certificate.output_bounds, sample)
     else:
-        job = _for_model(core, record, certificate.output_bounds, sample)
+        plan = _for_model(network, record, certificate.output_bounds, sample)
     graph, shapes = proof.graph, proof.shapes
     with suppress(NotRunError):
-        job.probe = make_probe(core, graph, shapes, propagate(graph.steps, len(shapes.keys)))
-    return core, job
+        plan.probe = make_probe(network, graph, shapes, propagate(graph.steps, len(shapes.keys)))
+    return network, plan
 
 
 def _as_served(columns: Sequence[Column], matrix: np.ndarray) -> list[np.ndarray]:
@@ -195,7 +202,7 @@ def _as_served(columns: Sequence[Column], matrix: np.ndarray) -> list[np.ndarray
 
 def _for_model(
     model: keras.Model, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
-) -> Job:
+) -> ExportPlan:
     graph = trace(model)
     paths, tensors = zip(*keras.tree.flatten_with_path(graph.structure), strict=True)
     # Keras numbers unnamed inputs by what the process built before, which no client can rely on.
@@ -207,14 +214,14 @@ def _for_model(
         ("inputs" if len(names) == 1 else f"input_{i}") if is_automatic(name) else name
         for i, name in enumerate(names)
     ]
-    names = distinct(names)
+    names = make_unique(names)
     rows = synthetic_rows(model, graph)
-    sampled = 0
+    num_sample_rows = 0
     if sample is not None:
         rows = [
             part[:MAX_SAMPLE_ROWS] for part in as_model_inputs(sample, graph.structure, "sample")
         ]
-        sampled = len(rows[0])
+        num_sample_rows = len(rows[0])
     rows = [
         part.astype(tensor.dtype) if tensor.dtype in HALF_DTYPES else part
         for part, tensor in zip(rows, tensors, strict=True)
@@ -237,28 +244,28 @@ def _for_model(
     certified = [outputs[list(graph.outputs).index(name)] for name in claimed]
     dtypes = [layer.compute_dtype for layer in nested_layers(model)]
     dtypes += [str(value.dtype) for value in (*tensors, *results)]
-    return Job(
+    return ExportPlan(
         certificate=record,
         bounds=bounds,
-        specs={
+        input_specs={
             name: ((None, *tensor.shape[1:]), str(tensor.dtype))
             for name, tensor in zip(names, tensors, strict=True)
         },
         output_names=outputs,
         feeds=dict(zip(names, rows, strict=True)),
-        sampled=sampled,
-        rows=rows,
-        predicted={
+        num_sample_rows=num_sample_rows,
+        model_inputs=rows,
+        expected_outputs={
             name: np.asarray(result).astype(float)
             for name, result in zip(outputs, results, strict=True)
         },
-        certified=certified,
-        half=any(dtype in HALF_DTYPES for dtype in dtypes),
+        certified_outputs=certified,
+        half_precision=any(dtype in HALF_DTYPES for dtype in dtypes),
     )
 
 
 def _require_valid_ids(graph: Graph, names: list[str], rows: list[np.ndarray]) -> None:
-    """Name an id of the sample that explains why the model failed on it."""
+    """Raise if the sample has an id out of range, which would explain why the model failed."""
     for source, name, part, counts in zip(
         graph.sources, names, rows, valid_ids(graph.steps), strict=True
     ):
@@ -273,7 +280,7 @@ def _require_valid_ids(graph: Graph, names: list[str], rows: list[np.ndarray]) -
 
 def _for_estimator(
     table: TableModel, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
-) -> Job:
+) -> ExportPlan:
     columns = table.columns
     (matrix,) = synthetic_rows(table.model, trace(table.model))
     for index, column in enumerate(columns):
@@ -299,15 +306,15 @@ def _for_estimator(
             classes = classes.astype("float64" if classes.dtype.kind == "f" else "int64")
         else:
             classes = np.array([str(label) for label in classes], dtype=object)
-    return Job(
+    return ExportPlan(
         certificate=record,
         bounds=bounds,
-        specs=specs,
+        input_specs=specs,
         output_names=[],
         feeds=feeds,
-        sampled=len(given),
-        rows=[matrix],
-        predicted=predicted,
+        num_sample_rows=len(given),
+        model_inputs=[matrix],
+        expected_outputs=predicted,
         columns=columns,
         classes=classes,
         ranks=() if classes is None else table.ranks.tolist(),

@@ -1,4 +1,4 @@
-"""The two exports: prove, write a draft, check it, and only then rename it into place."""
+"""The two public exports. Each proves the claim, writes and checks a draft, and renames it."""
 
 import hashlib
 import json
@@ -17,8 +17,8 @@ from keras_monokan._utils.files import (
 )
 from keras_monokan._utils.optional import require_installed
 from keras_monokan._utils.progress import progress
-from keras_monokan.export.plan import Job, make_job
-from keras_monokan.export.tensorflow_runner import run
+from keras_monokan.export.plan import ExportPlan, make_plan
+from keras_monokan.export.tensorflow_runner import write_export
 from keras_monokan.shapes.claim import Claim
 
 
@@ -38,19 +38,19 @@ def to_saved_model(
 
     The version appears whole or not at all, and no version is ever overwritten. Its graph has
     plain TensorFlow ops and takes any batch size. `assets.extra/certificate.json` holds the
-    certificate, and the SHA-256 of each file that it speaks of.
+    certificate, and the SHA-256 of each file that it covers.
 
     Args:
         model: A Keras model, or a fitted estimator, which is served on raw columns by name.
             A `keras.wrappers` estimator is served as its Keras model.
         base_path: The local folder that TF Serving watches.
-        monotonicity: The claim to prove, as `certify` takes it. An estimator brings its own.
+        monotonicity: The claim to prove, as `certify` takes it. An estimator needs none.
         convexity: As in `certify`.
         slope_range: As in `certify`.
         output_range: As in `certify`.
         outputs: As in `certify`.
-        sample: Rows as `predict` takes them. Up to 256 join the check of the written model, and
-            the first 8 are stored in it as warm-up requests of one row each.
+        sample: Rows as `predict` takes them. Up to 256 are used to check the written model.
+            The first 8 are stored in it as warm-up requests of one row each.
 
     Returns:
         The new version's folder.
@@ -63,20 +63,20 @@ def to_saved_model(
     if sample is not None:
         require_installed("tensorflow_serving", "serving")
     claim = Claim(monotonicity, convexity, slope_range, output_range, outputs)
-    core, job = make_job(model, claim, sample)
+    network, plan = make_plan(model, claim, sample)
     draft = draft_in(base)  # a server reads numbered folders only
     with errors_naming(base_path, "Cannot write under `base_path`"):
         draft.mkdir(parents=True)
         try:
-            run("saved_model", core, job, draft)
-            _add_certificate(draft, job)
+            write_export("saved_model", network, plan, draft)
+            _add_certificate(draft, plan)
             return _rename_to_next_version(draft)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def _add_certificate(draft: Path, job: Job) -> None:
-    """Write the certificate with the hash of each file, and put all of them on the disk."""
+def _add_certificate(draft: Path, plan: ExportPlan) -> None:
+    """Write the certificate with the hash of each file, and flush all files to disk."""
     files = sorted(path for path in draft.rglob("*") if path.is_file())
     hashes = {
         path.relative_to(draft).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
@@ -85,7 +85,7 @@ def _add_certificate(draft: Path, job: Job) -> None:
     }
     certificate = draft / "assets.extra" / "certificate.json"
     certificate.parent.mkdir(exist_ok=True)
-    certificate.write_text(json.dumps({**job.certificate, "files_sha256": hashes}, indent=1))
+    certificate.write_text(json.dumps({**plan.certificate, "files_sha256": hashes}, indent=1))
     for path in (*files, certificate):
         flush(path)
 
@@ -121,12 +121,12 @@ def to_onnx(
     Args:
         model: As in `to_saved_model`.
         path: The local file to write.
-        monotonicity: The claim to prove, as `certify` takes it. An estimator brings its own.
+        monotonicity: The claim to prove, as `certify` takes it. An estimator needs none.
         convexity: As in `certify`.
         slope_range: As in `certify`.
         output_range: As in `certify`.
         outputs: As in `certify`.
-        sample: Rows as `predict` takes them. They join the check, and are not stored.
+        sample: Rows as `predict` takes them. They are used to check the file, and are not stored.
 
     Returns:
         `path`, with `~` expanded.
@@ -135,7 +135,7 @@ def to_onnx(
     for module in ("tensorflow", "tf2onnx", "onnxruntime"):
         require_installed(module, "onnx")
     claim = Claim(monotonicity, convexity, slope_range, output_range, outputs)
-    core, job = make_job(model, claim, sample)
+    network, plan = make_plan(model, claim, sample)
     with replacing(path) as draft:
-        run("onnx", core, job, draft)
+        write_export("onnx", network, plan, draft)
     return file

@@ -10,18 +10,19 @@ import tensorflow as tf
 from tensorflow.core.protobuf import saved_model_pb2
 
 from keras_monokan.export import tensor_names
-from keras_monokan.export.endpoint import Endpoint, endpoint, folded
-from keras_monokan.export.plan import HALF_DTYPES, Job
+from keras_monokan.export.endpoint import Endpoint, constant_weights, endpoint
+from keras_monokan.export.plan import HALF_DTYPES, ExportPlan
 
 SIGNATURE = "serving_default"
 MAX_WARM_UP_REQUESTS = 8
 
 
-def write(model: keras.Model, job: Job, draft: Path) -> None:
+def write(model: keras.Model, plan: ExportPlan, draft: Path) -> None:
+    """Write the SavedModel into the folder `draft`, and check it after loading it again."""
     try:
-        _write_and_check(model, job, draft)
-        if job.sampled:
-            _write_warm_up(job, draft)
+        _write_and_check(model, plan, draft)
+        if plan.num_sample_rows:
+            _write_warm_up(plan, draft)
     except tf.errors.OpError as error:
         if draft.name not in error.message:
             raise
@@ -30,14 +31,14 @@ def write(model: keras.Model, job: Job, draft: Path) -> None:
         raise OSError(errno.EIO, reason) from error
 
 
-def _write_and_check(model: keras.Model, job: Job, draft: Path) -> None:
-    aliases = tensor_names.aliases(list(job.specs))
-    specs = [tf.TensorSpec(*spec, name=aliases[name]) for name, spec in job.specs.items()]
+def _write_and_check(model: keras.Model, plan: ExportPlan, draft: Path) -> None:
+    aliases = tensor_names.aliases(list(plan.input_specs))
+    specs = [tf.TensorSpec(*spec, name=aliases[name]) for name, spec in plan.input_specs.items()]
     # TensorFlow's matrix product adds in an order that depends on the size of the batch.
-    with folded(model, wide=job.columns is not None):
+    with constant_weights(model, wide=plan.columns is not None):
         archive = keras.export.ExportArchive()
         archive.track(model)
-        serve = archive.add_endpoint("serve", endpoint(model, job), input_signature=specs)
+        serve = archive.add_endpoint("serve", endpoint(model, plan), input_signature=specs)
         if any(spec.dtype.name in HALF_DTYPES for spec in specs):
             _add_float32_endpoint(archive, serve, specs)
         archive.write_out(str(draft), verbose=False)
@@ -46,26 +47,28 @@ def _write_and_check(model: keras.Model, job: Job, draft: Path) -> None:
         loaded = tf.saved_model.load(str(draft))
 
         def serve_file(feeds: dict[str, np.ndarray]) -> dict[str, tf.Tensor]:
-            tensors = {aliases[n]: tf.constant(rows, job.specs[n][1]) for n, rows in feeds.items()}
+            tensors = {
+                aliases[n]: tf.constant(rows, plan.input_specs[n][1]) for n, rows in feeds.items()
+            }
             return loaded.signatures[SIGNATURE](**tensors)
 
-        job.check(serve_file, model)
+        plan.check(serve_file, model)
 
 
 def _add_float32_endpoint(
     archive: keras.export.ExportArchive, serve: Endpoint, specs: list[tf.TensorSpec]
 ) -> None:
-    """TF Serving's REST API cannot read 16-bit floats, so it gets a signature of its own."""
+    """Add a float32 signature, since TF Serving's REST API cannot read 16-bit floats."""
 
     def serve_float32(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         pairs = zip(inputs, specs, strict=True)
         return serve(*(tf.cast(x, spec.dtype) for x, spec in pairs))
 
-    wide = [
+    float32_specs = [
         tf.TensorSpec(spec.shape, tf.float32, spec.name) if spec.dtype.name in HALF_DTYPES else spec
         for spec in specs
     ]
-    archive.add_endpoint("serve_float32", serve_float32, input_signature=wide)
+    archive.add_endpoint("serve_float32", serve_float32, input_signature=float32_specs)
 
 
 def _name_inputs(draft: Path, aliases: dict[str, str]) -> None:
@@ -91,7 +94,7 @@ def _name_inputs(draft: Path, aliases: dict[str, str]) -> None:
     (draft / "fingerprint.pb").unlink(missing_ok=True)  # optional, and now out of date
 
 
-def _write_warm_up(job: Job, draft: Path) -> None:
+def _write_warm_up(plan: ExportPlan, draft: Path) -> None:
     """One request for each of the sample's first rows.
 
     TF Serving sends them through its batcher. A request with more rows than the server's
@@ -102,11 +105,11 @@ def _write_warm_up(job: Job, draft: Path) -> None:
     folder = draft / "assets.extra"
     folder.mkdir(exist_ok=True)
     with tf.io.TFRecordWriter(str(folder / "tf_serving_warmup_requests")) as writer:
-        for row in range(min(job.sampled, MAX_WARM_UP_REQUESTS)):
+        for row in range(min(plan.num_sample_rows, MAX_WARM_UP_REQUESTS)):
             log = prediction_log_pb2.PredictionLog()
             request = log.predict_log.request
             request.model_spec.signature_name = SIGNATURE
-            for name, (_, dtype) in job.specs.items():
-                tensor = tf.make_tensor_proto(job.feeds[name][row : row + 1], dtype)
+            for name, (_, dtype) in plan.input_specs.items():
+                tensor = tf.make_tensor_proto(plan.feeds[name][row : row + 1], dtype)
                 request.inputs[name].CopyFrom(tensor)
             writer.write(log.SerializeToString())

@@ -1,21 +1,21 @@
-"""Names for inputs and outputs, where a format cannot take the user's own."""
+"""Chooses names for inputs and outputs where a format cannot take the user's names."""
 
 import keyword
 from collections.abc import Collection, Sequence
 
 
-def unused(name: str, taken: Collection[str]) -> str:
+def _unused_name(name: str, taken: Collection[str]) -> str:
     """`name`, with as many trailing underscores as keep it out of `taken`."""
     while name in taken:
         name += "_"
     return name
 
 
-def distinct(names: Sequence[str]) -> list[str]:
+def make_unique(names: Sequence[str]) -> list[str]:
     """`names`, with trailing underscores on those that repeat an earlier one."""
     result: list[str] = []
     for name in names:
-        result.append(unused(name, [*names, *result]) if name in result else name)
+        result.append(_unused_name(name, [*names, *result]) if name in result else name)
     return result
 
 
@@ -32,7 +32,7 @@ def aliases(names: Sequence[str]) -> dict[str, str]:
             kept.add(name.lower())
             chosen[name] = name
         else:
-            chosen[name] = unused(f"input_{index}", taken)
+            chosen[name] = _unused_name(f"input_{index}", taken)
     spelled = {name: as_keyword(name) for name in names}
     if sorted(spelled.values()) == sorted(chosen.values()):
         # Such as "input 1" before "input 0". A call by the real names would swap them.

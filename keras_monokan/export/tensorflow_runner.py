@@ -1,6 +1,6 @@
-"""Runs an export on the TensorFlow backend: here if that is this process's, or else in a child.
+"""Runs a writer on the TensorFlow backend, in a child process if this one has another backend.
 
-Only that backend gives plain ops. JAX's export is one opaque XLA call, tied to a recent runtime.
+Only that backend exports plain ops. JAX exports one opaque XLA call, which needs a recent runtime.
 """
 
 import importlib
@@ -14,34 +14,34 @@ from pathlib import Path
 
 import keras
 
-from keras_monokan.export.plan import Job
+from keras_monokan.export.plan import ExportPlan
 
 
-def run(form: str, model: keras.Model, job: Job, draft: Path) -> None:
-    """Write `model` to `draft` as "saved_model" or "onnx", and check it against the job's rows."""
+def write_export(file_format: str, model: keras.Model, plan: ExportPlan, draft: Path) -> None:
+    """Write `model` to `draft` as "saved_model" or "onnx", and check the result."""
     if keras.backend.backend() == "tensorflow":
-        _write_here(form, model, job, draft)
+        _write_here(file_format, model, plan, draft)
     else:
-        _write_in_child(form, model, job, draft)
+        _write_in_child(file_format, model, plan, draft)
 
 
-def _write_here(form: str, model: keras.Model, job: Job, draft: Path) -> None:
+def _write_here(file_format: str, model: keras.Model, plan: ExportPlan, draft: Path) -> None:
     import tensorflow as tf
 
-    write = importlib.import_module(f"keras_monokan.export.{form}_writer").write
+    write = importlib.import_module(f"keras_monokan.export.{file_format}_writer").write
     if not tf.distribute.has_strategy():
-        write(model, job, draft)
+        write(model, plan, draft)
         return
     # Inside a strategy's scope, the check would load the file onto all its devices and workers.
     # A scope holds for one thread, and cannot be left in any other way.
     with ThreadPoolExecutor(1) as outside_scope:
-        outside_scope.submit(write, model, job, draft).result()
+        outside_scope.submit(write, model, plan, draft).result()
 
 
-def _write_in_child(form: str, model: keras.Model, job: Job, draft: Path) -> None:
+def _write_in_child(file_format: str, model: keras.Model, plan: ExportPlan, draft: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         _save_for_child(model, Path(folder, "model.keras"))
-        Path(folder, "job.pickle").write_bytes(pickle.dumps((form, job, draft.resolve())))
+        Path(folder, "plan.pickle").write_bytes(pickle.dumps((file_format, plan, draft.resolve())))
         environment = {
             **os.environ,
             "KERAS_BACKEND": "tensorflow",
@@ -63,8 +63,8 @@ def _write_in_child(form: str, model: keras.Model, job: Job, draft: Path) -> Non
 
 def _save_for_child(model: keras.Model, path: Path) -> None:
     """Save the model without its optimizer, and without waiting for any other process."""
-    # Keras has no option for the first. On JAX it cannot even save an optimizer with
-    # `use_ema=True` after `predict`, which frees buffers that the two share.
+    # Keras has no option to leave the optimizer out. On JAX it cannot even save one with
+    # `use_ema=True` after `predict`, which frees buffers that it shares with the model.
     uncompiled = object.__new__(type(model))
     vars(uncompiled).update(vars(model), optimizer=None, compiled=False)
     # `save` may create a variable, which under a distribution all processes must do together.
@@ -77,12 +77,12 @@ def _save_for_child(model: keras.Model, path: Path) -> None:
 
 
 def main() -> None:
-    """The child. It reads only what its parent has just written to a private folder."""
+    """The child process. It reads only what its parent has just written to a private folder."""
     folder = Path(sys.argv[1])
-    form, job, draft = pickle.loads((folder / "job.pickle").read_bytes())
+    file_format, plan, draft = pickle.loads((folder / "plan.pickle").read_bytes())
     model = keras.saving.load_model(folder / "model.keras", compile=False, safe_mode=False)
     try:
-        run(form, model, job, draft)
+        write_export(file_format, model, plan, draft)
     except OSError as error:  # such as a full disk, which is no fault of the model's layers
         (folder / "error.pickle").write_bytes(pickle.dumps(error))
         raise

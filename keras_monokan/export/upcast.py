@@ -8,30 +8,30 @@ import tensorflow as tf
 from tensorflow.core.framework.attr_value_pb2 import AttrValue
 from tensorflow.core.framework.graph_pb2 import GraphDef
 
-_HALVES = (tf.float16.as_datatype_enum, tf.bfloat16.as_datatype_enum)
+_HALF_TYPES = (tf.float16.as_datatype_enum, tf.bfloat16.as_datatype_enum)
 
 
-def widen(graph: GraphDef) -> None:
-    """Change `graph` in place, with the bodies of its loops and branches."""
+def upcast_to_float32(graph: GraphDef) -> None:
+    """Upcast `graph` in place, including the bodies of its loops and branches."""
     nodes = list(graph.node)
     for function in graph.library.function:
         nodes += function.node_def
         for argument in (*function.signature.input_arg, *function.signature.output_arg):
-            argument.type = _wide(argument.type)
+            argument.type = _upcast_dtype(argument.type)
     for node in nodes:
         for attribute in node.attr.values():
-            _widen_attribute(attribute)
+            _upcast_attribute(attribute)
 
 
-def _widen_attribute(attribute: AttrValue) -> None:
+def _upcast_attribute(attribute: AttrValue) -> None:
     if attribute.HasField("type"):
-        attribute.type = _wide(attribute.type)
+        attribute.type = _upcast_dtype(attribute.type)
     elif attribute.list.type:
-        attribute.list.type[:] = [_wide(dtype) for dtype in attribute.list.type]
-    elif attribute.tensor.dtype in _HALVES:
+        attribute.list.type[:] = [_upcast_dtype(dtype) for dtype in attribute.list.type]
+    elif attribute.tensor.dtype in _HALF_TYPES:
         values = tf.make_ndarray(attribute.tensor).astype("float32")
         attribute.tensor.CopyFrom(tf.make_tensor_proto(values))
 
 
-def _wide(dtype: int) -> int:
-    return tf.float32.as_datatype_enum if dtype in _HALVES else dtype
+def _upcast_dtype(dtype: int) -> int:
+    return tf.float32.as_datatype_enum if dtype in _HALF_TYPES else dtype

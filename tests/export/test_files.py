@@ -56,9 +56,11 @@ def test_a_remote_address_is_refused_by_name_before_any_work(use, no_work):
 
 @pytest.mark.parametrize("write", WRITERS)
 def test_the_home_folder_is_expanded(write, regressor, tmp_path, monkeypatch):
-    monkeypatch.setattr(publish, "make_job", lambda *_: (None, None))
+    monkeypatch.setattr(publish, "make_plan", lambda *_: (None, None))
     monkeypatch.setattr(publish, "_add_certificate", lambda *_: None)
-    monkeypatch.setattr(publish, "run", lambda *_: None)  # an export's content takes seconds
+    monkeypatch.setattr(
+        publish, "write_export", lambda *_: None
+    )  # an export's content takes seconds
     written = write(regressor, "~/new/m")
     assert written.exists()
     assert written.is_relative_to(tmp_path / "home/new/m")
@@ -128,8 +130,8 @@ def test_a_full_disk_is_reported_under_the_users_path(export, monkeypatch):
     def full(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device", str(arguments[-1]))
 
-    monkeypatch.setattr(publish, "make_job", lambda *_: (None, None))
-    monkeypatch.setattr(publish, "run", full)
+    monkeypatch.setattr(publish, "make_plan", lambda *_: (None, None))
+    monkeypatch.setattr(publish, "write_export", full)
     with pytest.raises(OSError, match=r"No space left on device: 'out'$"):
         export(None, "out")
     assert not list(Path().rglob(".draft*"))

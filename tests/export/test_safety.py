@@ -56,8 +56,8 @@ def test_an_export_killed_midway_leaves_no_new_version(model, tmp_path):
     before = visible(tmp_path)
     script = """
 import os, signal, sys, keras, keras_monokan as km
-from keras_monokan.export.plan import Job
-Job.check = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+from keras_monokan.export.plan import ExportPlan
+ExportPlan.check = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 km.export.to_saved_model(keras.Sequential([keras.Input((2,)), km.MonoKANDense(1)]), sys.argv[1])
 """
     killed = subprocess.run([sys.executable, "-c", script, tmp_path], cwd=ROOT, capture_output=True)
