@@ -18,6 +18,7 @@ def _import_keras() -> None:
 
 
 def _advice(missing: str, from_variable: bool) -> str:
+    """The error message for a missing backend, with the commands that would fix it."""
     if from_variable:
         cause = f"KERAS_BACKEND is {missing!r}, which is not installed."
     else:

@@ -1,4 +1,4 @@
-"""Reads and rewrites the batches of the three kinds of data set that can be read repeatedly."""
+"""Reads and maps the batches of a tf.data.Dataset, a Keras PyDataset or a PyTorch DataLoader."""
 
 import itertools
 import sys
@@ -11,18 +11,18 @@ import numpy as np
 DataSet = Any  # a tf.data.Dataset, a keras.utils.PyDataset or a PyTorch DataLoader
 
 
-class Rows(NamedTuple):
-    """A batch or a whole table, in float32."""
+class WeightedRows(NamedTuple):
+    """The inputs, targets and sample weights of a batch or a whole table, in float32."""
 
     x: np.ndarray  # (rows, columns)
     y: np.ndarray  # (rows, 1)
     weights: np.ndarray  # (rows,)
 
-    def take(self, chosen: np.ndarray) -> "Rows":
-        return Rows(self.x[chosen], self.y[chosen], self.weights[chosen])
+    def take(self, chosen: np.ndarray) -> "WeightedRows":
+        return WeightedRows(self.x[chosen], self.y[chosen], self.weights[chosen])
 
 
-Rewrite = Callable[[Any], Rows]
+BatchTransform = Callable[[Any], WeightedRows]
 
 
 def is_data_set(data: object) -> bool:
@@ -49,7 +49,7 @@ def is_endless(data: DataSet) -> bool:
 
 
 def count_batches(data: DataSet) -> int | None:
-    """None if `data` is endless, or does not know."""
+    """The number of batches, or None if it is infinite or unknown."""
     if isinstance(data, keras.utils.PyDataset):
         return data.num_batches
     try:
@@ -67,35 +67,42 @@ def read_batches(data: DataSet, steps: int | None) -> Iterable[Any]:
     return itertools.islice(data, limit)
 
 
-def rewritten(data: DataSet, rewrite: Rewrite, columns: int) -> DataSet:
-    """`data` with each batch rewritten. Its kind stays, and so its workers and its epochs do."""
+def map_batches(data: DataSet, transform: BatchTransform, columns: int) -> DataSet:
+    """`data` with `transform` applied to each batch.
+
+    The result is the same type of data set, and keeps the original's workers and epoch hooks.
+    """
     if _is_tf_data(data):
-        return _rewritten_tf_data(data, rewrite, columns)
+        return _map_tf_data(data, transform, columns)
     if _is_loader(data):
-        return _rewritten_loader(data, rewrite)
-    return _RewrittenPyDataset(data, rewrite)
+        return _map_loader(data, transform)
+    return _MappedPyDataset(data, transform)
 
 
-def _rewritten_tf_data(data: DataSet, rewrite: Rewrite, columns: int) -> DataSet:
+def _map_tf_data(data: DataSet, transform: BatchTransform, columns: int) -> DataSet:
     import tensorflow as tf
 
     shapes = [(None, columns), (None, 1), (None,)]
 
     def in_graph(*batch: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        parts = tf.numpy_function(lambda *arrays: tuple(rewrite(arrays)), batch, [tf.float32] * 3)
+        parts = tf.numpy_function(lambda *arrays: tuple(transform(arrays)), batch, [tf.float32] * 3)
         return tuple(map(tf.ensure_shape, parts, shapes))
 
     return data.map(tf.autograph.experimental.do_not_convert(in_graph))
 
 
-def _rewritten_loader(data: DataSet, rewrite: Rewrite) -> DataSet:
+def _map_loader(data: DataSet, transform: BatchTransform) -> DataSet:
     from torch.utils.data import DataLoader, IterableDataset
 
     class Batches(IterableDataset):
+        """The loader's transformed batches."""
+
         def __iter__(self) -> Iterator[tuple[np.ndarray, ...]]:
-            return (tuple(rewrite(batch)) for batch in data)
+            return (tuple(transform(batch)) for batch in data)
 
     class CountedBatches(Batches):
+        """The same batches, for a loader that knows its length."""
+
         def __len__(self) -> int:
             return len(data)
 
@@ -103,17 +110,19 @@ def _rewritten_loader(data: DataSet, rewrite: Rewrite) -> DataSet:
     return DataLoader(batches, batch_size=None)
 
 
-class _RewrittenPyDataset(keras.utils.PyDataset):
-    def __init__(self, data: keras.utils.PyDataset, rewrite: Rewrite) -> None:
+class _MappedPyDataset(keras.utils.PyDataset):
+    """A PyDataset that transforms each batch of another."""
+
+    def __init__(self, data: keras.utils.PyDataset, transform: BatchTransform) -> None:
         super().__init__(data.workers, data.use_multiprocessing, data.max_queue_size)
-        self.data, self.rewrite = data, rewrite
+        self.data, self.transform = data, transform
 
     @property
     def num_batches(self) -> int | None:
         return self.data.num_batches
 
     def __getitem__(self, index: int) -> tuple[np.ndarray, ...]:
-        return tuple(self.rewrite(self.data[index]))
+        return tuple(self.transform(self.data[index]))
 
     def on_epoch_begin(self) -> None:
         self.data.on_epoch_begin()

@@ -1,4 +1,4 @@
-"""Checks the paths that users give, and writes so that an old file stays until the new is whole."""
+"""Checks the paths that users give, and writes files atomically."""
 
 import errno
 import hashlib
@@ -70,7 +70,7 @@ def writable_folder(path: FilePath, argument: str) -> Path:
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """Yields a draft beside `path`, which takes its place if the block succeeds.
+    """Yield a temporary file beside `path`, which replaces `path` if the block succeeds.
 
     The new file keeps the old one's mode, and its owner and group where the system allows.
     A symbolic link stays, and its target is replaced.
@@ -97,7 +97,7 @@ def draft_in(folder: Path) -> Path:
 
 @contextmanager
 def errors_naming(path: FilePath, action: str) -> Iterator[None]:
-    """Make the system's errors name `path` as the user gave it, and not a draft or a parent."""
+    """Make an `OSError` name `path` as the user gave it, instead of a draft or a parent."""
     try:
         yield
     except OSError as error:
@@ -121,7 +121,7 @@ def _require_regular(status: os.stat_result) -> None:
 
 
 def _require_writable_folder(folder: Path) -> None:
-    """Look at the folder, or at the nearest one above it that exists."""
+    """Raise unless the folder, or its nearest existing parent, is a writable folder."""
     existing = next(path for path in (folder, *folder.parents) if _status(path) is not None)
     if not existing.is_dir():
         raise NotADirectoryError(errno.ENOTDIR, "It is not a folder")
@@ -140,13 +140,13 @@ def _copy_ownership(status: os.stat_result, draft: Path) -> None:
 
 
 def flush(path: Path) -> None:
-    """Put a file on the disk, so that a rename cannot outlive its content in a power cut."""
+    """Flush a file to disk, so that a power cut after a rename cannot leave it empty."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
 
 
 def weights_sha256(model: keras.Model) -> str:
-    """Ties a file to the model that it speaks of."""
+    """A hash of the model's weights, which ties a certificate or a report to the model."""
     digest = hashlib.sha256()
     for weight in model.get_weights():
         digest.update(np.ascontiguousarray(weight).tobytes())

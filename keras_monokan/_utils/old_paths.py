@@ -96,6 +96,8 @@ MOVED = {
 
 
 class _OldPaths(MetaPathFinder, Loader):
+    """An import hook that resolves each old path in `MOVED` to its new module."""
+
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
@@ -104,11 +106,12 @@ class _OldPaths(MetaPathFinder, Loader):
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        # An import gives whatever stands in `sys.modules` once this has run.
+        # An import returns whatever is in `sys.modules` once this has run.
         new_path = PREFIX + MOVED[module.__name__.removeprefix(PREFIX)]
         sys.modules[module.__name__] = importlib.import_module(new_path)
 
 
 def keep_old_paths() -> None:
-    # First, or else `tabular.columns.kinds` would load a second copy of `tabular.features.kinds`.
+    """Install the import hook."""
+    # It goes first, or `tabular.columns.kinds` would load a second `tabular.features.kinds`.
     sys.meta_path.insert(0, _OldPaths())

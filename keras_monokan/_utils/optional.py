@@ -16,6 +16,6 @@ def require(module: str, extra: str) -> Any:
 
 
 def require_installed(module: str, extra: str) -> None:
-    """As `require`, for a package that only a child process may need to import."""
+    """Like `require`, but without importing a module that only a child process may need."""
     if importlib.util.find_spec(module) is None:
         require(module, extra)

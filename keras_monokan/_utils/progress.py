@@ -1,4 +1,4 @@
-"""Shows a long wait to a person, and to nobody else."""
+"""Progress bars that appear only in interactive sessions."""
 
 import inspect
 import sys
@@ -10,33 +10,36 @@ from typing import Any
 
 from tqdm import tqdm
 
-DELAY, TICK = 2.0, 0.5  # seconds before a bar appears, and between two looks at the clock
-SEARCHES = ("sklearn.model_selection.", "joblib.", "keras_tuner.", "optuna.")
-WITH_TOTAL = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}, about {remaining} left{postfix}"
-_BUSY = ContextVar("busy", default=False)
+DELAY, TICK = 2.0, 0.5  # seconds before a bar appears, and between refreshes
+SEARCH_MODULES = ("sklearn.model_selection.", "joblib.", "keras_tuner.", "optuna.")
+FORMAT_WITH_TOTAL = (
+    "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}, about {remaining} left{postfix}"
+)
+_INSIDE_BAR = ContextVar("inside_bar", default=False)
 
 
 @contextmanager
-def progress(words: str, total: int | None = None, show: object = "auto") -> Iterator[Any]:
-    """A tqdm bar, or without a `total` a clock. Bars inside it stay hidden.
+def progress(description: str, total: int | None = None, show: object = "auto") -> Iterator[Any]:
+    """Yield a tqdm bar, which shows only the elapsed time if there is no `total`.
 
-    With "auto" it shows in a terminal or a notebook, after a while, and never inside a search.
+    With `show="auto"`, the bar appears after `DELAY` seconds, and only in a terminal or a notebook.
+    It stays hidden inside another bar, and inside a hyperparameter search.
     """
     automatic = show == "auto"
-    if not (_is_watched() if automatic else show):
+    if not (_is_interactive() if automatic else show):
         yield tqdm(total=total, disable=True)
         return
     bar = tqdm(
-        desc=words,
+        desc=description,
         total=total,
         file=sys.stderr if automatic else sys.stdout,
         delay=DELAY if automatic else 0,
         leave=not automatic,
         miniters=0,
         smoothing=0,
-        bar_format=WITH_TOTAL if total else "{desc}: {elapsed}{postfix}",
+        bar_format=FORMAT_WITH_TOTAL if total else "{desc}: {elapsed}{postfix}",
     )
-    done, token = threading.Event(), _BUSY.set(True)
+    done, token = threading.Event(), _INSIDE_BAR.set(True)
 
     def tick() -> None:
         while not done.wait(TICK):
@@ -50,15 +53,16 @@ def progress(words: str, total: int | None = None, show: object = "auto") -> Ite
         done.set()
         clock.join()
         bar.close()
-        _BUSY.reset(token)
+        _INSIDE_BAR.reset(token)
 
 
-def _is_watched() -> bool:
-    if _BUSY.get() or threading.current_thread() is not threading.main_thread():
+def _is_interactive() -> bool:
+    """Whether a person is likely watching, and no outer bar or search is running."""
+    if _INSIDE_BAR.get() or threading.current_thread() is not threading.main_thread():
         return False
     frame = inspect.currentframe()
     while frame is not None:
-        if str(frame.f_globals.get("__name__")).startswith(SEARCHES):
+        if str(frame.f_globals.get("__name__")).startswith(SEARCH_MODULES):
             return False
         frame = frame.f_back
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")

@@ -56,6 +56,7 @@ def sample_rows(
 
 
 def _batches(data: Any, steps: int | None, num_inputs: int, targets: bool) -> Iterator[Any]:
+    """Yield the inputs, or the targets, of each batch. Data in memory is one batch."""
     if isinstance(data, list | tuple):
         of_inputs = num_inputs > 1 and not any(isinstance(p, tuple | Mapping) for p in data)
         whole = of_inputs or not any(_is_batch(part) for part in data[:1])
@@ -87,6 +88,7 @@ def _is_batch(item: object) -> bool:
 
 
 def to_array(part: Any) -> np.ndarray:
+    """A DataFrame, tensor or array as a NumPy array. Raises if it holds an infinity."""
     if isinstance(part, pd.DataFrame):
         for name, column in part.items():
             try:
@@ -140,12 +142,12 @@ def as_model_inputs(data: Any, structure: Any, argument: str) -> list[np.ndarray
 
 
 class _Reservoir:
-    """Keeps the rows that drew the lowest random tickets, and those with extreme values."""
+    """A reservoir sample: the rows with the lowest random keys, and each column's extremes."""
 
     def __init__(self) -> None:
         self.parts: list[list[np.ndarray]] = []
-        self.tickets: list[np.ndarray] = []
-        self.held = 0
+        self.keys: list[np.ndarray] = []
+        self.num_rows = 0
         self.generator = np.random.default_rng(0)
 
     def add(self, parts: list[np.ndarray]) -> None:
@@ -155,9 +157,9 @@ class _Reservoir:
                 f"then {[p.shape for p in parts]}. Pad them to one shape."
             )
         self.parts.append(parts)
-        self.tickets.append(self.generator.random(len(parts[0])))
-        self.held += len(parts[0])
-        if self.held > 2 * self._capacity():
+        self.keys.append(self.generator.random(len(parts[0])))
+        self.num_rows += len(parts[0])
+        if self.num_rows > 2 * self._capacity():
             self._shrink()
 
     def result(self) -> list[np.ndarray]:
@@ -170,14 +172,14 @@ class _Reservoir:
 
     def _shrink(self) -> None:
         parts = [np.concatenate(chunks) for chunks in zip(*self.parts, strict=True)]
-        tickets = np.concatenate(self.tickets)
-        keep = np.zeros(len(tickets), bool)
-        keep[np.argsort(tickets)[: self._capacity()]] = True
+        keys = np.concatenate(self.keys)
+        keep = np.zeros(len(keys), bool)
+        keep[np.argsort(keys)[: self._capacity()]] = True
         for part in parts:
             if part.dtype.kind in "fiub" and not keep.all():
                 columns = part.reshape(len(part), -1, part.shape[-1] if part.ndim > 1 else 1)
                 for reduce in (np.fmin.reduce, np.fmax.reduce):
                     per_row = reduce(columns, axis=1)
                     keep[(per_row == reduce(per_row, axis=0)).argmax(axis=0)] = True
-        self.parts, self.tickets = [[part[keep] for part in parts]], [tickets[keep]]
-        self.held = min(int(keep.sum()), self._capacity())
+        self.parts, self.keys = [[part[keep] for part in parts]], [keys[keep]]
+        self.num_rows = min(int(keep.sum()), self._capacity())

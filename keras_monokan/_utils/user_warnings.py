@@ -1,4 +1,4 @@
-"""The package's warning, and how a call gives one for all that it had to assume."""
+"""The package's warning class, and a helper that merges a call's notes into one warning."""
 
 import inspect
 import warnings
@@ -8,11 +8,11 @@ MAX_NOTES = 12
 
 
 class MonoKANWarning(UserWarning):
-    """The package had to assume something about your data, and says what."""
+    """A warning that the package made an assumption about your data. The message says which."""
 
 
 def warn_once(notes: Sequence[str]) -> None:
-    """One warning with a line for each note, at the user's own call. None if there are none."""
+    """If there are notes, give one warning with a line for each, at the user's call site."""
     if not notes:
         return
     lines = list(notes[:MAX_NOTES])
@@ -25,4 +25,5 @@ def warn_once(notes: Sequence[str]) -> None:
 
 
 def count_rows(count: int) -> str:
+    """A number of rows in words, such as "1 row" or "2,000 rows"."""
     return "1 row" if count == 1 else f"{count:,} rows"

@@ -11,7 +11,7 @@ import pandas as pd
 
 from keras_monokan import types
 from keras_monokan._backend.threads import TRACING
-from keras_monokan._utils.data_sets import Rows
+from keras_monokan._utils.data_sets import WeightedRows
 from keras_monokan.proof.certificate import Certificate
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.spline.edges import to_numpy
@@ -66,7 +66,7 @@ def _without_origin(column: Column) -> Column:
     return replace(column, origin=0.0, fill=column.fill + column.origin)
 
 
-def fit_to_table(model: keras.Sequential, columns: Sequence[Column], sample: Rows) -> None:
+def fit_to_table(model: keras.Sequential, columns: Sequence[Column], sample: WeightedRows) -> None:
     """Lay an unbuilt model out as an estimator's, for these columns and targets."""
     if model.layers[-1].activation is keras.activations.sigmoid:
         link = Link(activation="sigmoid", name="link", dtype="float32")

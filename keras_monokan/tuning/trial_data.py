@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from keras_monokan._utils import data_sets
-from keras_monokan._utils.data_sets import DataSet, Rows
+from keras_monokan._utils.data_sets import DataSet, WeightedRows
 from keras_monokan._utils.sampling import sample_rows, to_array
 from keras_monokan.tabular.features import Column, encode, plain_name
 from keras_monokan.tuning import raw_tables
@@ -44,7 +44,7 @@ class TrialData:
     """
 
     names: Names
-    sample: Rows
+    sample: WeightedRows
     arguments: dict[str, Any]
     columns: Sequence[Column] | None = None
     notes: Sequence[str] = ()
@@ -153,7 +153,7 @@ def _configs(columns: Sequence[Column]) -> list[dict[str, Any]]:
     return [column.to_config() for column in columns]
 
 
-def _with_row_numbers(data: Any, argument: str) -> tuple[pd.DataFrame, Rows]:
+def _with_row_numbers(data: Any, argument: str) -> tuple[pd.DataFrame, WeightedRows]:
     """A raw table, and its checked targets and weights with each row's number in place of x."""
     table = None
     if not data_sets.is_data_set(data):
@@ -165,7 +165,7 @@ def _with_row_numbers(data: Any, argument: str) -> tuple[pd.DataFrame, Rows]:
             "or a 2-D array with at least one row. A data set cannot be used."
         )
     y, weights = _read_targets(data, table.shape, argument)
-    return table, Rows(np.arange(len(table))[:, None], y, weights)
+    return table, WeightedRows(np.arange(len(table))[:, None], y, weights)
 
 
 def _encoded(
@@ -185,7 +185,7 @@ def _encoded(
     return matrix
 
 
-def _split(rows: Rows, share: float | None) -> tuple[Rows, Rows]:
+def _split(rows: WeightedRows, share: float | None) -> tuple[WeightedRows, WeightedRows]:
     """The last `share` of the rows validates, as in `fit`, or else a fixed random fifth."""
     count = len(rows.x)
     order = np.arange(count) if share else np.random.default_rng(0).permutation(count)
@@ -200,14 +200,14 @@ def _from_data_set(
     first = _first_batch(data, "x", steps, "steps_per_epoch")
     names = _names_of(first[0])
 
-    def sample(held: bool) -> Rows:
+    def sample(held: bool) -> WeightedRows:
         batches = (_read(batch, names, "x") for batch in data_sets.read_batches(data, steps))
         return _sample(rows.take(_is_held(rows, share) == held) for rows in batches)
 
     training = sample(held=False)
     _weigh_classes(training, class_weight)  # inside a data set, its error would come wrapped
     rewrite = partial(_for_training, names=names, class_weight=class_weight, share=share)
-    arguments = {**arguments, "x": data_sets.rewritten(data, rewrite, training.x.shape[1])}
+    arguments = {**arguments, "x": data_sets.map_batches(data, rewrite, training.x.shape[1])}
     if not isinstance(data, keras.utils.PyDataset) or data_sets.is_endless(data):
         arguments.setdefault("shuffle", False)  # Keras cannot shuffle it, and would warn
     if share:
@@ -230,7 +230,7 @@ def _first_batch(data: DataSet, argument: str, steps: int | None, steps_argument
     return first
 
 
-def _is_held(rows: Rows, share: float) -> np.ndarray:
+def _is_held(rows: WeightedRows, share: float) -> np.ndarray:
     """A row's values decide whether it validates, as a shuffled data set has no fixed places."""
     if not share:
         return np.zeros(len(rows.x), bool)
@@ -238,20 +238,22 @@ def _is_held(rows: Rows, share: float) -> np.ndarray:
     return np.array(tickets) < share * 2**32
 
 
-def _for_training(batch: Any, names: Names, class_weight: ClassWeight, share: float) -> Rows:
+def _for_training(
+    batch: Any, names: Names, class_weight: ClassWeight, share: float
+) -> WeightedRows:
     """Validation rows get no weight. Dropping them would compile a step for every batch size."""
     rows = _weigh_classes(_read(batch, names, "x"), class_weight)
     weights = np.where(_is_held(rows, share), 0, rows.weights / (1 - share))
-    return Rows(rows.x, rows.y, weights.astype("float32"))
+    return WeightedRows(rows.x, rows.y, weights.astype("float32"))
 
 
-def _sample(batches: Iterator[Rows]) -> Rows:
+def _sample(batches: Iterator[WeightedRows]) -> WeightedRows:
     filled = (rows for rows in batches if len(rows.x))
     first = next(filled, None)
     if first is None:
         raise ValueError(_TOO_FEW_ROWS)
     parts = ({"x": x, "y": y, "weights": w} for x, y, w in itertools.chain([first], filled))
-    return Rows(**sample_rows(parts))
+    return WeightedRows(**sample_rows(parts))
 
 
 def _held(given: Any, trial: TrialData) -> DataSet | tuple[np.ndarray, ...]:
@@ -269,7 +271,7 @@ def _held(given: Any, trial: TrialData) -> DataSet | tuple[np.ndarray, ...]:
             f"`validation_data` has {rows.x.shape[1]} columns, but `x` has {columns}. "
             "Give both the same."
         )
-    return data_sets.rewritten(given, read, columns) if is_data_set else tuple(rows)
+    return data_sets.map_batches(given, read, columns) if is_data_set else tuple(rows)
 
 
 def _check_share(share: object) -> None:
@@ -292,7 +294,7 @@ def _check_class_weight(class_weight: object) -> None:
         )
 
 
-def _weigh_classes(rows: Rows, class_weight: ClassWeight) -> Rows:
+def _weigh_classes(rows: WeightedRows, class_weight: ClassWeight) -> WeightedRows:
     if not class_weight:
         return rows
     labels = rows.y[:, 0]
@@ -305,7 +307,7 @@ def _weigh_classes(rows: Rows, class_weight: ClassWeight) -> Rows:
     weights = rows.weights.copy()
     for label, weight in class_weight.items():
         weights[labels == label] *= weight
-    return Rows(rows.x, rows.y, weights)
+    return WeightedRows(rows.x, rows.y, weights)
 
 
 def _names_of(x: object) -> Names:
@@ -327,7 +329,7 @@ def _check_parts(batch: Any, argument: str) -> None:
     )
 
 
-def _read(batch: Any, names: Names, argument: str) -> Rows:
+def _read(batch: Any, names: Names, argument: str) -> WeightedRows:
     _check_parts(batch, argument)
     x = batch[0]
     if names and isinstance(x, pd.DataFrame):
@@ -345,7 +347,7 @@ def _read(batch: Any, names: Names, argument: str) -> Rows:
             f"Column {column!r} has missing values. Fill them, or start a new search with all "
             "data as DataFrames or arrays, which learns a value for them."
         )
-    return Rows(x, y, weights)
+    return WeightedRows(x, y, weights)
 
 
 def _read_targets(
