@@ -1,4 +1,8 @@
-"""Carries slope ranges, curvature and value bounds through a graph."""
+"""Interval bound propagation of values, slopes and curvature through the steps of a graph.
+
+Slopes follow the chain rule in interval arithmetic. Curvature follows the composition rules of
+convex analysis: for example, an increasing convex function of a convex function is convex.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,7 +32,7 @@ from keras_monokan.proof.steps import (
 
 @dataclass(frozen=True)
 class Facts:
-    """What is proved of each entry of a tensor, for all inputs.
+    """The proved bounds and curvature of each entry of a tensor. They hold for all inputs.
 
     Attributes:
         slope: (features, entries). The entry's slope in one feature, the others held fixed.
@@ -54,20 +58,21 @@ class Facts:
         )
 
     def hull(self) -> "Facts":
-        """One entry's facts, which hold of every entry."""
-        own = self.map(_without_repeats)
+        """The interval hull: facts for a single entry that are true of every entry."""
+        distinct = self.map(_without_repeats)
         convex, concave, positive = (
             np.all(array, axis=-1, keepdims=True)
-            for array in (own.convex, own.concave, own.positive)
+            for array in (distinct.convex, distinct.concave, distinct.positive)
         )
-        return Facts(_hull(own.slope), convex, concave, _hull(own.value), positive)
+        return Facts(_hull(distinct.slope), convex, concave, _hull(distinct.value), positive)
 
     def repeated(self, size: int) -> "Facts":
-        """One entry's facts as those of `size` entries. It takes no memory."""
+        """A single entry's facts, broadcast to `size` entries without a copy."""
         return self.map(lambda array: np.broadcast_to(array, (*array.shape[:-1], size)))
 
 
 def _without_repeats(array: np.ndarray) -> np.ndarray:
+    """Undo `Facts.repeated`: a broadcast axis has stride 0."""
     return array if array.strides[-1] else array[..., :1]
 
 
@@ -76,7 +81,7 @@ def _hull(ends: Interval) -> Interval:
 
 
 def join(parts: Sequence[Facts]) -> Facts:
-    """The entries of several tensors, end to end."""
+    """The facts of several tensors, concatenated."""
     if len(parts) == 1:
         return parts[0]
 
@@ -98,37 +103,37 @@ def propagate(steps: Sequence[Step], num_features: int) -> list[Facts]:
     with np.errstate(all="ignore"):
         for step in steps:
             inputs = [facts[index] for index in step.inputs]
-            alike = isinstance(step, Opaque) or is_summarised(steps, step)
-            found = (_summarise if alike else _derive)(step, inputs, num_features)
-            flat, positive = found.slope.zero, found.positive | (found.value.low > 0)
-            convex, concave = found.convex | flat, found.concave | flat
-            found = Facts(found.slope, convex, concave, found.value, positive)
-            facts.append(found.repeated(step.size) if alike else found)
+            summarised = isinstance(step, Opaque) or is_summarised(steps, step)
+            derived = (_summarise if summarised else _derive)(step, inputs, num_features)
+            flat, positive = derived.slope.zero, derived.positive | (derived.value.low > 0)
+            convex, concave = derived.convex | flat, derived.concave | flat
+            derived = Facts(derived.slope, convex, concave, derived.value, positive)
+            facts.append(derived.repeated(step.size) if summarised else derived)
     return facts
 
 
 def _summarise(step: Step, inputs: list[Facts], num_features: int) -> Facts:
-    """One entry's facts that hold of all the step's entries, at a cost that ignores its size."""
+    """Facts for a single entry that are true of all the step's entries, whatever their number."""
     hulls = [x.hull() for x in inputs]
-    parts: dict[str, Any] = {"name": step.name, "inputs": step.inputs, "shape": (1,)}
-    one = replace(step, **parts)
+    fields: dict[str, Any] = {"name": step.name, "inputs": step.inputs, "shape": (1,)}
+    single = replace(step, **fields)
     if isinstance(step, Source):
-        own = np.isin(np.arange(num_features), step.feature)[:, None].astype(float)
+        reached = np.isin(np.arange(num_features), step.feature)[:, None].astype(float)
         value = Interval(*(np.full(1, end) for end in dtype_range(step.spec.dtype)))
-        return Facts(Interval(0 * own, own), own >= 0, own >= 0, value)
+        return Facts(Interval(0 * reached, reached), reached >= 0, reached >= 0, value)
     if isinstance(step, ConstantStep):
-        return replace(_derive(one, [], num_features), value=_hull(Interval.point(step.value)))
+        return replace(_derive(single, [], num_features), value=_hull(Interval.point(step.value)))
     if isinstance(step, Gather):
-        one = Merge(**parts, kind="mix")
+        single = Merge(**fields, kind="mix")
     elif isinstance(step, Scale):
-        one = Scale(**parts, factor=_hull(step.factor), shift=_hull(step.shift))
+        single = Scale(**fields, factor=_hull(step.factor), shift=_hull(step.shift))
     elif isinstance(step, Leaky):
-        one = Leaky(**parts, alpha=_hull(step.alpha))
+        single = Leaky(**fields, alpha=_hull(step.alpha))
     elif isinstance(step, EdgeSum):
         row = hulls[0].value.map(lambda end: np.full((1, len(step.convex)), end))
         low, high = step.values(row)
-        one = Opaque(**parts, reason="", bounds=(low.min(), high.max()))
-    return _derive(one, hulls, num_features)
+        single = Opaque(**fields, reason="", bounds=(low.min(), high.max()))
+    return _derive(single, hulls, num_features)
 
 
 def is_defined(step: Step, inputs: Sequence[Facts]) -> np.ndarray:
@@ -143,35 +148,38 @@ def is_defined(step: Step, inputs: Sequence[Facts]) -> np.ndarray:
     return x.positive if floor == 0 else x.value.low > floor
 
 
-def _only_where(defined: np.ndarray, found: Facts, inputs: Sequence[Facts]) -> Facts:
-    """Elsewhere nothing is known, but that a feature which reaches no input has no effect."""
+def _restrict_to_domain(defined: np.ndarray, facts: Facts, inputs: Sequence[Facts]) -> Facts:
+    """`facts` where `defined`. Elsewhere only the zero slopes of unrelated features remain."""
     reached = np.any([~x.slope.zero for x in inputs], axis=0)
     steepest = np.where(reached, np.inf, 0.0)
-    low, high = found.slope
+    low, high = facts.slope
     return Facts(
         Interval(np.where(defined, low, -steepest), np.where(defined, high, steepest)),
-        found.convex & defined,
-        found.concave & defined,
+        facts.convex & defined,
+        facts.concave & defined,
         Interval(
-            np.where(defined, found.value.low, -np.inf), np.where(defined, found.value.high, np.inf)
+            np.where(defined, facts.value.low, -np.inf), np.where(defined, facts.value.high, np.inf)
         ),
-        found.positive & defined,
+        facts.positive & defined,
     )
 
 
 @singledispatch
 def _derive(step: Step, inputs: list[Facts], num_features: int) -> Facts:
+    """The facts of a step, from those of its inputs. Each step type registers its function."""
     raise TypeError(f"No facts follow from a {type(step).__name__}.")
 
 
 @_derive.register
 def _source(step: Source, inputs: list[Facts], num_features: int) -> Facts:
-    own = (np.arange(num_features)[:, None] == step.feature).astype(float)
+    in_feature = (np.arange(num_features)[:, None] == step.feature).astype(float)
     # Where a feature has many entries, as in a sequence, any one of them may be the one moved.
-    alone = all(size == 1 for size in step.spec.shape[1:-1]) and None not in step.spec.shape[1:]
-    straight = np.ones(own.shape, bool)
+    single_entry = (
+        all(size == 1 for size in step.spec.shape[1:-1]) and None not in step.spec.shape[1:]
+    )
+    straight = np.ones(in_feature.shape, bool)
     value = Interval(*(np.full(step.size, end) for end in dtype_range(step.spec.dtype)))
-    return Facts(Interval(own * alone, own), straight, straight, value)
+    return Facts(Interval(in_feature * single_entry, in_feature), straight, straight, value)
 
 
 @_derive.register
@@ -196,12 +204,14 @@ def _gather(step: Gather, inputs: list[Facts], num_features: int) -> Facts:
     return join(inputs).map(lambda array: array[..., step.index])
 
 
-def _breaks(
+def _curvature_violations(
     x: Facts, slope: Interval, bend: np.ndarray | bool, same: np.ndarray, other: np.ndarray
 ) -> list[Any]:
-    """Pairs (of `x`, of the curve) that together keep curve(x) from bending one way.
+    """The three ways in which curve(x) can fail to be convex, or likewise concave.
 
-    `bend` says where the curve bends that way, `same` where `x` does, `other` the opposite way.
+    Each is a pair of conditions, one on `x` and one on the curve, that must both hold. For
+    convexity, `bend` says where the curve is convex, `same` where `x` is convex, and `other` where
+    `x` is concave.
     """
     return [
         (~x.slope.zero, ~np.asarray(bend)),
@@ -217,9 +227,9 @@ def _compose(
     concave: np.ndarray | bool,
     value: Interval,
 ) -> Facts:
-    """The facts of curve(x), entry by entry."""
+    """The facts of curve(x), entry by entry, from the curve's slope, curvature and values."""
     bends = [
-        ~reduce(np.logical_or, [a & b for a, b in _breaks(x, slope, *way)])
+        ~reduce(np.logical_or, [a & b for a, b in _curvature_violations(x, slope, *way)])
         for way in ((convex, x.convex, x.concave), (concave, x.concave, x.convex))
     ]
     return Facts(intervals.multiply(x.slope, slope), bends[0], bends[1], value)
@@ -236,25 +246,25 @@ def _scale(step: Scale, inputs: list[Facts], num_features: int) -> Facts:
 @_derive.register
 def _pointwise(step: Pointwise, inputs: list[Facts], num_features: int) -> Facts:
     (x,), curve = inputs, step.activation
-    reach = x.value.map(lambda end: np.maximum(end, curve.domain_start) + 0.0)
-    value = reach.map(curve)
+    inside = x.value.map(lambda end: np.maximum(end, curve.domain_start) + 0.0)
+    value = inside.map(curve)
     if not curve.exact:
         floor, ceiling = curve([curve.domain_start, np.inf])
         # The absolute term covers a result that underflows to zero.
         value = intervals.add(value.widened(1e-14), Interval(np.array(-1e-300), np.array(1e-300)))
         value = value.map(lambda end: np.clip(end, floor, ceiling))
         if curve.domain_start <= 0 and curve(0.0) == 0:  # then it keeps the sign, however it rounds
-            low = np.where(reach.low >= 0, np.maximum(value.low, 0), value.low)
-            value = Interval(low, np.where(reach.high <= 0, np.minimum(value.high, 0), value.high))
+            low = np.where(inside.low >= 0, np.maximum(value.low, 0), value.low)
+            value = Interval(low, np.where(inside.high <= 0, np.minimum(value.high, 0), value.high))
     slope = Interval(*map(np.array, curve.slopes))
     if curve.derivative is not None:  # it is concave, so its slope falls
-        slope = Interval(curve.derivative(reach.high), curve.derivative(reach.low)).widened(1e-14)
+        slope = Interval(curve.derivative(inside.high), curve.derivative(inside.low)).widened(1e-14)
     positive = curve.positive | (x.positive & (curve(np.finfo(float).tiny) > 0))
-    found = replace(_compose(x, slope, curve.convex, curve.concave, value), positive=positive)
+    facts = replace(_compose(x, slope, curve.convex, curve.concave, value), positive=positive)
     return (
-        found
+        facts
         if curve.domain_start == -np.inf
-        else _only_where(is_defined(step, inputs), found, inputs)
+        else _restrict_to_domain(is_defined(step, inputs), facts, inputs)
     )
 
 
@@ -274,22 +284,22 @@ def _product(step: Product, inputs: list[Facts], num_features: int) -> Facts:
     value = intervals.multiply(a.value, b.value)
     # Where a feature reaches one factor alone, the other only scales it.
     by_a, by_b = _compose(a, b.value, True, True, value), _compose(b, a.value, True, True, value)
-    found = Facts(
+    facts = Facts(
         intervals.add(by_a.slope, by_b.slope),
         (by_a.convex & b.slope.zero) | (by_b.convex & a.slope.zero),
         (by_a.concave & b.slope.zero) | (by_b.concave & a.slope.zero),
         value,
         a.positive & b.positive,
     )
-    return _only_where(is_defined(step, inputs), found, inputs)
+    return _restrict_to_domain(is_defined(step, inputs), facts, inputs)
 
 
 def _reciprocal(x: Facts) -> Facts:
     """The facts of 1 / x, for entries that keep to one side of zero."""
     value = Interval(1 / x.value.high, 1 / (x.value.low + 0.0)).widened(1e-15)
     square = intervals.multiply(value, value)
-    found = _compose(x, Interval(-square.high, -square.low), x.positive, ~x.positive, value)
-    return replace(found, positive=x.positive)
+    facts = _compose(x, Interval(-square.high, -square.low), x.positive, ~x.positive, value)
+    return replace(facts, positive=x.positive)
 
 
 @_derive.register
@@ -300,7 +310,9 @@ def _edge_sum(step: EdgeSum, inputs: list[Facts], num_features: int) -> Facts:
         return array.reshape(num_features, step.size)
 
     convex, concave = (
-        by_feature(sum(a.astype("float32") @ b for a, b in _breaks(x, step.slope, *way)) == 0)
+        by_feature(
+            sum(a.astype("float32") @ b for a, b in _curvature_violations(x, step.slope, *way)) == 0
+        )
         for way in ((step.convex, x.convex, x.concave), (step.concave, x.concave, x.convex))
     )
     slope = _by_distinct_row(lambda rows: intervals.matmul(rows, step.slope), x.slope)
@@ -309,7 +321,7 @@ def _edge_sum(step: EdgeSum, inputs: list[Facts], num_features: int) -> Facts:
 
 
 def _by_distinct_row(function: Callable[[Interval], Interval], rows: Interval) -> Interval:
-    """The positions of a sequence, and the features of a side branch, are mostly alike."""
+    """Apply `function` once per distinct row. Rows often repeat, as along a sequence."""
     seen: dict[bytes, int] = {}
     first = [seen.setdefault(row.tobytes(), k) for k, row in enumerate(np.hstack(rows))]
     distinct, places = np.unique(first, return_inverse=True)

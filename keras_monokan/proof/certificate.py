@@ -1,4 +1,4 @@
-"""The result of `certify`, and the forms it is shown in."""
+"""The `Certificate` that `certify` returns, and its forms as text, HTML and JSON."""
 
 import html
 from collections.abc import Hashable
@@ -24,7 +24,7 @@ PHRASES = {
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """What `certify` proved about a model, in inference mode and in real arithmetic.
+    """The result of `certify`: what is proved of a model, in inference and in real arithmetic.
 
     The per-input attributes are dicts, keyed by name or, for inputs without one, by position.
     A certificate is true in an `if` exactly when it holds.
@@ -53,7 +53,7 @@ class Certificate:
     output_bounds: Bounds
     failures: tuple[str, ...] = ()
     counterexample: Any = None
-    _story: str = ""
+    _story: str = ""  # how the counterexample breaks the claim
     _subject: str = ""  # what the output is, where its name does not say
     _remark: str = ""
     assumptions: tuple[str, ...] = ()
@@ -90,9 +90,9 @@ class Certificate:
 
     def _headline(self) -> str:
         phrases = []
-        for shape, (phrase, joint) in PHRASES.items():
-            if keys := [e["input"] for e in self.claim["inputs"] if shape in _shapes(e)]:
-                phrases.append(phrase.format(_listed(keys, joint)))
+        for shape, (phrase, conjunction) in PHRASES.items():
+            if keys := [e["input"] for e in self.claim["inputs"] if shape in _claimed_shapes(e)]:
+                phrases.append(phrase.format(_join_names(keys, conjunction)))
         if self.claim["output_range"] != [None, None]:
             phrases.append(f"stays within {_range_in_words(self.claim['output_range'])}")
         subject = self._subject or "the output"
@@ -101,9 +101,9 @@ class Certificate:
             return f"NOT CERTIFIED: it is not proved{f' that {claim}' if phrases else ''}."
         if not phrases:
             return f"Nothing was claimed of {subject}. This is what the weights prove."
-        but = " but the special values" if "except" in self.claim else ""
-        which = "input that meets the assumptions below" if self.assumptions else "possible input"
-        return f"CERTIFIED: {claim}. This holds for every {which}{but}."
+        exception = " but the special values" if "except" in self.claim else ""
+        scope = "input that meets the assumptions below" if self.assumptions else "possible input"
+        return f"CERTIFIED: {claim}. This holds for every {scope}{exception}."
 
     def _unclaimed(self) -> list[Hashable]:
         """The inputs of which nothing is claimed, and no shape is proved."""
@@ -115,10 +115,11 @@ class Certificate:
         ]
 
     def _table(self) -> list[tuple[str, ...]]:
+        """The printed table's header and rows. The claimed inputs come first."""
         claimed = {entry["input"]: _in_words(entry) for entry in self.claim["inputs"]}
-        silent = {*claimed, *self._unclaimed()}
+        excluded = {*claimed, *self._unclaimed()}
         rows: list[tuple[str, ...]] = [("input", "claimed", "proved", "slope")]
-        for key in [*claimed, *(key for key in self.directions if key not in silent)][:MAX_LINES]:
+        for key in [*claimed, *(key for key in self.directions if key not in excluded)][:MAX_LINES]:
             proved = self.directions[key]
             if self.curvatures[key] != "unknown" and proved != "constant":
                 proved = f"{proved}, {self.curvatures[key]}".removeprefix("unknown, ")
@@ -127,11 +128,12 @@ class Certificate:
         return rows if rows[1:] else []
 
     def _notes(self) -> list[str]:
-        free = self._unclaimed()
-        hidden = len(self.directions) - len(free) - len(self._table()[1:])
+        """The sentences that are printed below the table."""
+        unclaimed = self._unclaimed()
+        hidden = len(self.directions) - len(unclaimed) - len(self._table()[1:])
         notes = [f"({hidden} more inputs are in `.directions`.)"] if hidden else []
-        if free:
-            notes.append(f"No claim is made about {_listed(free, 'or')}.")
+        if unclaimed:
+            notes.append(f"No claim is made about {_join_names(unclaimed, 'or')}.")
         for entry in self.claim.get("except", ()):
             values = format_numbers(entry["values"], ", ", digits=10)
             notes.append(f"Outside the order of {entry['input']!r}, as special values: {values}.")
@@ -171,13 +173,13 @@ class Certificate:
         )
 
 
-def with_counterexample(certificate: Certificate, rows: object, story: str) -> Certificate:
+def with_counterexample(certificate: Certificate, rows: object, description: str) -> Certificate:
     """A copy with rows that break the claim, and a sentence on how they do."""
-    return replace(certificate, counterexample=rows, _story=story)
+    return replace(certificate, counterexample=rows, _story=description)
 
 
 def with_subject(certificate: Certificate, subject: str) -> Certificate:
-    """A copy that says what the output is."""
+    """A copy whose headline says `subject` in place of "the output"."""
     return replace(certificate, _subject=subject)
 
 
@@ -193,7 +195,7 @@ def _in_words(entry: dict[str, Any]) -> str:
     return ", ".join(words)
 
 
-def _shapes(entry: dict[str, Any]) -> list[str]:
+def _claimed_shapes(entry: dict[str, Any]) -> list[str]:
     return [entry["monotonicity"], entry["convexity"], "limited" * any(entry["slope_range"])]
 
 
@@ -202,8 +204,8 @@ def _range_in_words(sides: list[float | None]) -> str:
     return format_range(-np.inf if low is None else low, np.inf if high is None else high)
 
 
-def _listed(keys: list[Hashable], joint: str) -> str:
+def _join_names(keys: list[Hashable], conjunction: str) -> str:
     names = [key if isinstance(key, str) else f"input {key}" for key in keys]
     if len(names) > MAX_NAMES:
         names[MAX_NAMES - 1 :] = [f"{len(names) - MAX_NAMES + 1} other inputs"]
-    return f"{', '.join(names[:-1])} {joint} {names[-1]}" if names[1:] else names[0]
+    return f"{', '.join(names[:-1])} {conjunction} {names[-1]}" if names[1:] else names[0]

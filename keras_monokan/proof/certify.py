@@ -1,4 +1,4 @@
-"""Proves a claim about a model from its weights."""
+"""`certify`, which proves a claim about a model from its weights."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -41,7 +41,8 @@ def certify(
     The proof reads the weights and samples nothing. It covers inference mode, in real
     arithmetic. A layer without a rule makes "unknown" of every input that reaches it. Where the
     proof fails, the certificate names the layer, and a search looks for rows that break the claim.
-    Where it succeeds, the real model is run on a few rows, which can only veto the claim.
+    Where it succeeds, the real model is run on a few rows, to check the proof. That check
+    can withdraw a certificate, but never grant one.
 
     Args:
         model: A built Keras model, or a fitted estimator from this package or `keras.wrappers`.
@@ -73,16 +74,17 @@ class Proof:
 
 
 def prove(model: types.Model, claim: Claim) -> Proof:
-    core = keras_model(model)
+    """`certify` for a `Claim`. It also returns the graph and the resolved claim."""
+    network = keras_model(model)
     if isinstance(model, ClaimHolder):
         claim = model.claim_or_own(claim)
     graph, shapes = read_claim(model, claim)
-    if vars(core).get("predict_function"):
+    if vars(network).get("predict_function"):
         # Keras keeps an old trace after `add`, or a second `Normalization.adapt`. Then `predict`
         # would compute another function than the one that is proved here.
         with TRACING:
-            core.make_predict_function(force=True)
-    certificate = _judge(core, graph, shapes)
+            network.make_predict_function(force=True)
+    certificate = _verify(network, graph, shapes)
     if isinstance(model, ClaimHolder):
         certificate = model.in_own_terms(certificate)
     elif is_wrapper(model):
@@ -90,22 +92,23 @@ def prove(model: types.Model, claim: Claim) -> Proof:
     return Proof(certificate, graph, shapes)
 
 
-def _judge(model: keras.Model, graph: Graph, shapes: Shapes) -> Certificate:
-    if broken := _first_broken_layer(model):
-        sentence = f"Nothing is proved: {broken} holds a NaN or an infinity."
+def _verify(model: keras.Model, graph: Graph, shapes: Shapes) -> Certificate:
+    """Propagate bounds, check the claim, and then probe the model or look for a counterexample."""
+    if layer := _layer_with_nonfinite_weight(model):
+        sentence = f"Nothing is proved: {layer} holds a NaN or an infinity."
         return _certificate(graph, shapes, _nothing_known(graph), [sentence])
     facts = propagate(graph.steps, len(shapes.keys))
     proved = output_facts(graph, facts)
     if failures := find_failures(graph, facts, shapes):
         refusal = _certificate(graph, shapes, proved, [str(failure) for failure in failures])
-        found = find_counterexample(model, graph, shapes, failures)
-        return refusal if found is None else with_counterexample(refusal, *found)
+        counterexample = find_counterexample(model, graph, shapes, failures)
+        return refusal if counterexample is None else with_counterexample(refusal, *counterexample)
     remarks = []
     if np.isfinite(proved.value).any() and (source := source_of_nan(graph, facts)):
         remarks.append(f"That leaves out any NaN, which {source[0].name} may give.")
     try:
-        if objection := runtime_probe.find_contradiction(model, graph, shapes, facts):
-            sentence = f"Nothing is proved, since the model contradicts the proof: {objection}."
+        if contradiction := runtime_probe.find_contradiction(model, graph, shapes, facts):
+            sentence = f"Nothing is proved, since the model contradicts the proof: {contradiction}."
             return _certificate(graph, shapes, _nothing_known(graph), [sentence])
     except runtime_probe.NotRunError as error:
         remarks.append(
@@ -136,6 +139,7 @@ def _certificate(graph: Graph, shapes: Shapes, proved: Facts, failures: list[str
 
 
 def _nothing_known(graph: Graph) -> Facts:
+    """Facts that say nothing, for a certificate that must prove nothing."""
     inputs = tuple(range(len(graph.sources)))
     anything = Opaque(name="", inputs=inputs, shape=(1,), reason="")
     return propagate([*graph.sources, anything], len(graph.features.keys))[-1]
@@ -148,17 +152,17 @@ def read_claim(model: types.Model, claim: Claim) -> tuple[Graph, Shapes]:
             "Nothing is selected. Give `monotonicity`, `convexity`, `slope_range` or "
             '`output_range`, such as monotonicity={0: "increasing"}.'
         )
-    core = keras_model(model)
-    features = input_features(core)
+    network = keras_model(model)
+    features = input_features(network)
     names = getattr(model, "feature_names_in_", ()) if is_wrapper(model) else ()
     if len(names) == len(features.keys):
         features = Features(tuple(names), features.groups)
     shapes = claim.resolve(features)
-    return replace(trace(core, claim.outputs, shapes.selected), features=features), shapes
+    return replace(trace(network, claim.outputs, shapes.selected), features=features), shapes
 
 
-def _first_broken_layer(model: keras.Model) -> str | None:
-    """The innermost layer with a weight that is not finite, on the claim's paths or off them."""
+def _layer_with_nonfinite_weight(model: keras.Model) -> str | None:
+    """The innermost layer with a NaN or infinite weight, even in a side branch."""
     for weight in model.weights:
         if keras.backend.is_float_dtype(weight.dtype):
             value = keras.ops.convert_to_numpy(weight)

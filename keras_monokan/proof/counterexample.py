@@ -1,4 +1,4 @@
-"""Looks for input rows on which the real model breaks a claim that was not proved."""
+"""Searches for a counterexample: rows on which the real model breaks an unproved claim."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -20,8 +20,8 @@ from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import Opaque
 from keras_monokan.shapes.arguments import Shapes
 
-SWEEP = 113
-STRETCHES = (1.0, 1.0, 4.0, 100.0, 1.0, 1e4)  # one round each: how far past the marks it looks
+SWEEP_POINTS = 113
+STRETCHES = (1.0, 1.0, 4.0, 100.0, 1.0, 1e4)  # how far each round widens the input ranges
 MAX_FAILURES = 6
 
 
@@ -31,13 +31,13 @@ def find_counterexample(
     """Rows that break the claim by more than rounding could, and a sentence about them."""
     search = _Search(model, graph, shapes)
     rounds = list(product(STRETCHES, failures[:MAX_FAILURES]))
-    for indices in (False, True):
-        search.maker.indices = indices
+    for binary_integers in (False, True):
+        search.sampler.binary_integers = binary_integers
         with suppress(_RejectedError), np.errstate(all="ignore"):
             for stretch, failure in rounds[:1] if has_costly_rows(graph) else rounds:
-                found = search.attempt(failure, stretch)
-                if found is not None:
-                    return found
+                counterexample = search.attempt(failure, stretch)
+                if counterexample is not None:
+                    return counterexample
             break
     return None
 
@@ -47,25 +47,26 @@ class _RejectedError(Exception):
 
 
 class _Search:
-    """Sweeps one feature of many random rows at a time, always in a batch of one size."""
+    """A random search that sweeps one feature of many rows at once, in batches of one size."""
 
     def __init__(self, model: keras.Model, graph: Graph, shapes: Shapes) -> None:
         self.graph, self.shapes = graph, shapes
-        self.maker, self.outputs = SweepSampler(model, graph), OutputRunner(model, graph)
+        self.sampler, self.outputs = SweepSampler(model, graph), OutputRunner(model, graph)
         self.count = int(
-            np.clip(4096 // self.maker.row_size, 1, 1 if has_costly_rows(graph) else 48)
+            np.clip(4096 // self.sampler.row_size, 1, 1 if has_costly_rows(graph) else 48)
         )
         self.noise = 3e-2 if computes_in_16_bits(model, graph) else 1e-5
 
     def attempt(self, failure: Failure, stretch: float) -> tuple[Any, str] | None:
+        """Run one batch of sweeps, and return its largest violation of the claim, if any."""
         feature = failure.feature
         if feature is None:
-            feature = int(self.maker.generator.integers(len(self.shapes.keys)))
-        lines = self.maker.draw(np.full(self.count, feature), SWEEP, stretch)
-        rows, x = lines.rows, lines.x
-        y = self._predict(rows).reshape(self.count, SWEEP, -1)
+            feature = int(self.sampler.generator.integers(len(self.shapes.keys)))
+        sweeps = self.sampler.draw(np.full(self.count, feature), SWEEP_POINTS, stretch)
+        rows, x = sweeps.rows, sweeps.x
+        y = self._predict(rows).reshape(self.count, SWEEP_POINTS, -1)
         best: tuple[float, Any, Any, Any] = (0.0, None, None, None)
-        for picks, excess in self._breaches(failure, x[:, :, None], y):
+        for picks, excess in self._violations(failure, x[:, :, None], y):
             size = np.max([abs(np.take_along_axis(y, pick, axis=1)) for pick in picks], axis=0)
             size = size + np.median(abs(y), axis=1, keepdims=True)
             score = np.where(np.isfinite(excess) & (excess > self.noise * size), excess, 0)
@@ -75,27 +76,27 @@ class _Search:
         _, sweep, points, output = best
         if sweep is None:
             return None
-        chosen = [part[sweep * SWEEP + np.array(points)] for part in rows]
-        found = y[sweep, points, output]
+        chosen = [part[sweep * SWEEP_POINTS + np.array(points)] for part in rows]
+        values = y[sweep, points, output]
         # A layer without a rule might be random, or look at other rows of the batch.
         if any(isinstance(step, Opaque) for step in self.graph.steps):
             again = self._predict(chosen)[:, output]
-            if not np.allclose(again, found, rtol=0, atol=best[0] / 4):
+            if not np.allclose(again, values, rtol=0, atol=best[0] / 4):
                 return None
-        xs, ys = (format_numbers(part, " then ", digits=7) for part in (x[sweep, points], found))
-        story = (
+        xs, ys = (format_numbers(part, " then ", digits=7) for part in (x[sweep, points], values))
+        description = (
             f"with input {self.shapes.keys[feature]!r} at {xs} and all "
             f"else equal, the output is {ys}"
         )
-        return self._as_rows(chosen), story
+        return self._as_rows(chosen), description
 
-    def _breaches(self, failure: Failure, x: np.ndarray, y: np.ndarray) -> Iterator[Any]:
-        """Yields the points of each sweep to compare, and by how much they break the claim."""
-        index = np.broadcast_to(np.arange(SWEEP)[None, :, None], y.shape)
+    def _violations(self, failure: Failure, x: np.ndarray, y: np.ndarray) -> Iterator[Any]:
+        """Yield the points of each sweep to compare, and by how much they break the claim."""
+        index = np.broadcast_to(np.arange(SWEEP_POINTS)[None, :, None], y.shape)
         if failure.feature is None:
             low, high = self.shapes.output
-            yield [index, (index + SWEEP // 2) % SWEEP], np.maximum(low - y, y - high)
-        elif failure.kind == "slope":
+            yield [index, (index + SWEEP_POINTS // 2) % SWEEP_POINTS], np.maximum(low - y, y - high)
+        elif failure.part == "slope":
             for sign, limit in ((1, self.shapes.low), (-1, self.shapes.high)):
                 if np.isfinite(limit[failure.feature]):
                     rising = sign * (y - limit[failure.feature] * x)

@@ -23,7 +23,7 @@ class Call:
 
     @property
     def inputs(self) -> list[KerasTensor]:
-        """Every tensor that it gets, by position or by keyword."""
+        """Every symbolic tensor among the call's positional and keyword arguments."""
         return [value for value in tree.flatten((self.args, self.kwargs)) if is_symbolic(value)]
 
     def arguments_with(self, values: Sequence[object]) -> tuple[Any, Any]:
@@ -37,7 +37,7 @@ class Call:
 
     @property
     def training(self) -> object:
-        """The `training` flag that it is given, or None."""
+        """The `training` flag among the call's arguments, or None."""
         if "training" in self.kwargs or not isinstance(self.op, keras.Layer):
             return self.kwargs.get("training")
         names = inspect.signature(self.op.call).parameters
@@ -49,7 +49,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Program:
+class CallGraph:
     """A model's calls, in the order in which Keras makes them."""
 
     inputs: list[KerasTensor]
@@ -58,26 +58,27 @@ class Program:
 
     def upstream_of(self, call: Call) -> set[Call]:
         """The calls whose results `call` needs, directly or through others."""
-        needed, found = {id(tensor) for tensor in call.inputs}, set()
+        needed, upstream = {id(tensor) for tensor in call.inputs}, set()
         for earlier in reversed(self.calls):
             if any(id(tensor) in needed for tensor in earlier.outputs):
-                found.add(earlier)
+                upstream.add(earlier)
                 needed.update(id(tensor) for tensor in earlier.inputs)
-        return found
+        return upstream
 
 
 def is_symbolic(value: object) -> bool:
     return isinstance(value, KerasTensor)
 
 
-def is_from_keras(thing: object) -> bool:
+def is_from_keras(definition: object) -> bool:
     """Whether Keras itself defines this class or function."""
-    return str(getattr(thing, "__module__", "")).split(".")[0] == "keras"
+    return str(getattr(definition, "__module__", "")).split(".")[0] == "keras"
 
 
 def describe(op: keras.Operation) -> str:
-    kind = "model" if isinstance(op, keras.Model) else "layer"
-    return f"{kind if isinstance(op, keras.Layer) else 'op'} {op.name!r} ({type(op).__name__})"
+    """The op as messages name it, such as "layer 'dense' (Dense)"."""
+    noun = "model" if isinstance(op, keras.Model) else "layer"
+    return f"{noun if isinstance(op, keras.Layer) else 'op'} {op.name!r} ({type(op).__name__})"
 
 
 def has_graph(model: object) -> bool:
@@ -124,7 +125,7 @@ def call_on(layer: keras.Layer, x: KerasTensor) -> Call:
     return Call(layer, (x,), {}, tree.flatten(layer.compute_output_spec(x)))
 
 
-def read_program(model: keras.Model, specs: list[KerasTensor]) -> Program:
+def read_call_graph(model: keras.Model, specs: list[KerasTensor]) -> CallGraph:
     """The calls of a model with a graph, fed with tensors like `specs`."""
     inputs = [keras.Input(batch_shape=spec.shape, dtype=spec.dtype) for spec in specs]
     calls = []
@@ -134,9 +135,9 @@ def read_program(model: keras.Model, specs: list[KerasTensor]) -> Program:
         options = dict(kwargs)
         if "training" not in inspect.signature(op.call).parameters:
             options.pop("training", None)  # any layer takes the flag, if only to pass it on
-        result = _StandIn(op.compute_output_spec(*args, **options))(*tensors)
-        made = [tensor for tensor in tree.flatten(result) if tensor is not None]
-        calls.append(Call(op, args, kwargs, made))
+        result = _Placeholder(op.compute_output_spec(*args, **options))(*tensors)
+        outputs = [tensor for tensor in tree.flatten(result) if tensor is not None]
+        calls.append(Call(op, args, kwargs, outputs))
         return result
 
     # A fresh wrapper is never compiled, and turns a Sequential into a graph that can be cloned.
@@ -148,14 +149,14 @@ def read_program(model: keras.Model, specs: list[KerasTensor]) -> Program:
             clone_function=lambda op: op,
             call_function=record,
         )
-    return Program(inputs, calls, list(copy.outputs))
+    return CallGraph(inputs, calls, list(copy.outputs))
 
 
 def match_inputs(model: keras.Model, given: Any) -> list[Any]:
-    """The leaves of `given` that a nested model takes, in the order of its own inputs.
+    """The leaves of `given` that a nested model takes, in the order of the model's inputs.
 
-    Keras matches by key, by name or by position, and its releases differ. So a twin with the
-    same inputs is called on numbered markers, and says where each one arrives.
+    Keras matches by key, by name or by position, and its releases differ. So this function calls an
+    identity model with the same inputs on numbered markers, and sees where each arrives.
     """
     if not tree.is_nested(given) and len(model.inputs) == 1:
         return [given]
@@ -163,13 +164,13 @@ def match_inputs(model: keras.Model, given: Any) -> list[Any]:
     markers = [keras.ops.convert_to_tensor([[float(k)]], "float32") for k in range(len(leaves))]
     inputs = [keras.Input((1,), dtype="float32", name=tensor.name) for tensor in model.inputs]
     with suppress_warnings():  # the real model has given its warnings already
-        twin = keras.Model(tree.pack_sequence_as(input_structure(model), inputs), inputs)
-        arrived = twin(tree.pack_sequence_as(given, markers))
+        identity = keras.Model(tree.pack_sequence_as(input_structure(model), inputs), inputs)
+        arrived = identity(tree.pack_sequence_as(given, markers))
     return [leaves[int(keras.ops.convert_to_numpy(each).item())] for each in tree.flatten(arrived)]
 
 
-class _StandIn(keras.Operation):
-    """Takes an op's place in a throwaway copy of the graph, so the real op gains no node."""
+class _Placeholder(keras.Operation):
+    """An op's replacement in a temporary copy of the graph, so the real op gains no node."""
 
     def __init__(self, result: Any) -> None:
         super().__init__()

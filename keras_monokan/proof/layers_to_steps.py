@@ -1,10 +1,10 @@
-"""Writes each call of a model down as steps: by its rule, or else as opaque.
+"""Translates each call in a model into steps: by its rule, or else into an `Opaque` step.
 
-Three things pass between Keras layers beside their results, and each is followed here.
+Keras passes three things between layers besides the tensors' values. This module tracks each.
 
-- The `training` flag. One call's explicit flag stays in the call context for later layers.
-- Masks. One travels on a tensor, and may depend on inputs that the tensor's values do not.
-- The dtype. Some layers declare floats and compute in their inputs' integers, which wrap.
+- The `training` flag. A flag given to one call stays in the call context for later layers.
+- Masks. A tensor's mask may depend on inputs that its values do not depend on.
+- The dtype. Some layers declare floats but compute in their inputs' integers, which can overflow.
 """
 
 import inspect
@@ -20,16 +20,16 @@ from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.proof import op_properties
 from keras_monokan.proof.keras_calls import (
     Call,
-    Program,
+    CallGraph,
     call_on,
     describe,
     has_graph,
     is_symbolic,
     match_inputs,
-    read_program,
+    read_call_graph,
 )
 from keras_monokan.proof.lookup_ids import ids_taken_by, is_cast, is_lookup
-from keras_monokan.proof.opaque_check import MIXES_ROWS, Behaviour, try_out
+from keras_monokan.proof.opaque_check import MIXES_ROWS, Behaviour, observe_call
 from keras_monokan.proof.rules import find_rule
 from keras_monokan.proof.step_builder import (
     Builder,
@@ -42,35 +42,36 @@ from keras_monokan.proof.steps import Step
 
 
 class Lowering:
-    """Appends the steps of one model to `steps`."""
+    """The translation ("lowering") of one model, which appends to `steps`."""
 
     def __init__(self, steps: list[Step]) -> None:
         self.steps = steps
-        # Keras ties a mask to the tensor object. A nested model or a user's layer can tie one to
-        # its *input*, where any later call may find it.
-        self._stray_mask: frozenset[int] | None = None
-        self._programs: dict[Hashable, Program] = {}
+        # Keras attaches a mask to the tensor object. A nested model or a user's layer can attach
+        # one to its *input*, where any later call may find it.
+        self._leaked_mask: frozenset[int] | None = None
+        self._call_graphs: dict[Hashable, CallGraph] = {}
         self._behaviours: dict[Hashable, Behaviour] = {}
 
     def whole_model(self, model: keras.Model, inputs: list[Ref]) -> list[Ref]:
-        program = self._program(model, [ref.spec for ref in inputs])
-        exposed: set[Call] = set()
-        for call in filter(self._starts_training, program.calls):
-            exposed |= set(program.calls) - program.upstream_of(call)
-        return self._run(program, inputs, lambda call: call in exposed)
+        """Append the steps of the outermost model, and return its outputs."""
+        call_graph = self._call_graph(model, [ref.spec for ref in inputs])
+        may_train: set[Call] = set()
+        for call in filter(self._starts_training, call_graph.calls):
+            may_train |= set(call_graph.calls) - call_graph.upstream_of(call)
+        return self._lower_calls(call_graph, inputs, lambda call: call in may_train)
 
-    def _program(self, model: keras.Model, specs: list[KerasTensor]) -> Program:
+    def _call_graph(self, model: keras.Model, specs: list[KerasTensor]) -> CallGraph:
         key = (id(model), *((tuple(spec.shape), spec.dtype) for spec in specs))
-        if key not in self._programs:
-            self._programs[key] = read_program(model, specs)
-        return self._programs[key]
+        if key not in self._call_graphs:
+            self._call_graphs[key] = read_call_graph(model, specs)
+        return self._call_graphs[key]
 
     def _behaviour(self, call: Call, dtypes: list[str], training: bool) -> Behaviour:
         # Without options, a layer behaves alike at each use, as in every step of a sequence.
         plain = len(call.args) == 1 and is_symbolic(call.args[0]) and not call.kwargs
         key = ((id(call.op), tuple(call.args[0].shape)) if plain else call, training, *dtypes)
         if key not in self._behaviours:
-            self._behaviours[key] = try_out(call, dtypes, training)
+            self._behaviours[key] = observe_call(call, dtypes, training)
         return self._behaviours[key]
 
     def _starts_training(self, call: Call) -> bool:
@@ -80,37 +81,37 @@ class Lowering:
         if not isinstance(call.op, keras.Layer):
             return False
         if has_graph(call.op):
-            inner = self._program(call.op, call.op.inputs)
+            inner = self._call_graph(call.op, call.op.inputs)
             return any(map(self._starts_training, inner.calls))
         if op_properties.runs_users_code(call.op) or any(map(has_graph, nested_layers(call.op))):
             return self._behaviour(call, [t.dtype for t in call.inputs], False).starts_training
         return False
 
-    def _run(
-        self, program: Program, inputs: list[Ref], in_training: Callable[[Call], bool]
+    def _lower_calls(
+        self, call_graph: CallGraph, inputs: list[Ref], in_training: Callable[[Call], bool]
     ) -> list[Ref]:
-        known = dict(zip(map(id, program.inputs), inputs, strict=True))
-        for call in program.calls:
-            results = self._lower(call, [known[id(t)] for t in call.inputs], in_training(call))
-            known.update(zip(map(id, call.outputs), results, strict=True))
-        return [known[id(tensor)] for tensor in program.outputs]
+        refs = dict(zip(map(id, call_graph.inputs), inputs, strict=True))
+        for call in call_graph.calls:
+            results = self._lower(call, [refs[id(t)] for t in call.inputs], in_training(call))
+            refs.update(zip(map(id, call.outputs), results, strict=True))
+        return [refs[id(tensor)] for tensor in call_graph.outputs]
 
     def _lower(self, call: Call, refs: list[Ref], training: bool) -> list[Ref]:
         """Append the steps of one call, whose tensors are `refs`."""
         if not has_graph(call.op) and call.training is False:
             training = self._starts_training(call)
-        refs = [ref.with_mask(self._stray_mask) for ref in refs]
+        refs = [ref.with_mask(self._leaked_mask) for ref in refs]
         args, kwargs = call.arguments_with(refs)
         training = training or call.asks_for_training
         shapes = [tuple(tensor.shape) for tensor in call.outputs]
-        apply = partial(self._lower_held, training=training)
+        apply = partial(self._lower_inner_layer, training=training)
         builder = Builder(self.steps, describe(call.op), shapes, training, apply)
         start = len(self.steps)
         try:
             if has_graph(call.op):
-                results = self._enter(builder, call.op, args, kwargs)
+                results = self._lower_nested_model(builder, call.op, args, kwargs)
             else:
-                results = _by_rule(builder, call.op, args, kwargs)
+                results = _apply_rule(builder, call.op, args, kwargs)
             if [len(ref.shape) for ref in results] == [len(shape) for shape in shapes]:
                 return results
             refusal = NoRuleError("its outputs are not those that its rule expects")
@@ -121,14 +122,14 @@ class Lowering:
         del self.steps[start:]
         return self._opaque(builder, call, refs, refusal)
 
-    def _lower_held(self, layer: keras.Layer, x: Ref, training: bool) -> Ref:
-        """A layer that another one holds and calls, such as an activation."""
+    def _lower_inner_layer(self, layer: keras.Layer, x: Ref, training: bool) -> Ref:
+        """Append the steps of a layer that another layer calls, such as an activation."""
         if not layer.built:  # Keras would build it in the first real call
             layer.build(x.shape)
         (result,) = self._lower(call_on(layer, x.spec), [x], training)
         return result
 
-    def _enter(
+    def _lower_nested_model(
         self, b: Builder, model: keras.Model, args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> list[Ref]:
         given, mask = _layer_arguments(model, args, kwargs)
@@ -144,11 +145,12 @@ class Lowering:
                     b.opaque([ref], reason, ref.shape, is_cast=True), discrete_dtype=expected.dtype
                 )
             inputs.append(ref)
-        self._stray_mask = join_masks([self._stray_mask, mask])
+        self._leaked_mask = join_masks([self._leaked_mask, mask])
         specs = [KerasTensor(r.shape, t.dtype) for r, t in zip(inputs, model.inputs, strict=True)]
-        return self._run(self._program(model, specs), inputs, lambda call: b.training)
+        return self._lower_calls(self._call_graph(model, specs), inputs, lambda call: b.training)
 
     def _opaque(self, b: Builder, call: Call, refs: list[Ref], refusal: NoRuleError) -> list[Ref]:
+        """Append an `Opaque` step for each output of a call that no rule covers."""
         op, behaviour = call.op, Behaviour(tuple(tensor.dtype for tensor in call.outputs))
         if not op_properties.is_row_by_row(op):
             dtypes = [
@@ -164,7 +166,7 @@ class Lowering:
         given_mask = any(name.endswith("mask") for name in call.kwargs if _is_set(call, name))
         makes_mask = given_mask or behaviour.makes_mask or op_properties.may_make_mask(op)
         masked = given_mask or any(ref.mask is not None for ref in refs)
-        parts = {
+        fields = {
             "impure": bool(impure),
             "never_nan": refusal.never_nan and op_properties.never_gives_nan(call, masked),
             "id_counts": ids_taken_by(call),
@@ -176,7 +178,7 @@ class Lowering:
             discrete_dtype = dtype_if_discrete(dtype)
             bounds = op_properties.integer_bounds(call, dtype) if discrete_dtype else refusal.bounds
             reason = impure or str(refusal)
-            ref = b.opaque(refs, reason, shape, bounds, **parts)
+            ref = b.opaque(refs, reason, shape, bounds, **fields)
             ref = ref.with_mask(frozenset([ref.step]) if makes_mask else None)
             results.append(
                 replace(
@@ -186,7 +188,7 @@ class Lowering:
                 )
             )
         if makes_mask and (op_properties.runs_users_code(op) or isinstance(op, keras.Model)):
-            self._stray_mask = join_masks([self._stray_mask, *(ref.mask for ref in results)])
+            self._leaked_mask = join_masks([self._leaked_mask, *(ref.mask for ref in results)])
         return results
 
 
@@ -194,7 +196,7 @@ def _is_set(call: Call, name: str) -> bool:
     return any(part is not None for part in tree.flatten(call.kwargs[name]))
 
 
-def _by_rule(
+def _apply_rule(
     b: Builder, op: keras.Operation, args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> list[Ref]:
     rule = find_rule(op)
@@ -215,7 +217,7 @@ def _by_rule(
 def _layer_arguments(
     layer: keras.Layer, args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> tuple[Any, frozenset[int] | None]:
-    """A layer's input, and what a mask that it is given depends on. It may have no other option."""
+    """A layer's input, and the steps that its mask depends on. Any other option is refused."""
     kwargs = {name: value for name, value in kwargs.items() if name != "training"}
     (_, x), *others = inspect.signature(layer.call).bind(*args, **kwargs).arguments.items()
     options = dict(others)

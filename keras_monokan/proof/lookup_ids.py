@@ -1,4 +1,4 @@
-"""Finds the inputs that a model uses as ids, and how many ids are valid."""
+"""Finds the inputs that a model uses as ids, as for an `Embedding`, and how many ids are valid."""
 
 import keras
 import numpy as np
@@ -14,15 +14,15 @@ def ids_taken_by(call: Call) -> tuple[float, ...]:
     op, tensors = call.op, call.inputs
     if isinstance(op, keras.Layer):
         count = min(map(_table_size, nested_layers(op)))
-        direct = np.isfinite(_table_size(getattr(op, "layer", op)))
-        # A layer that holds tables may give its integers to any of them.
-        return tuple(count if direct or "int" in t.dtype else np.inf for t in tensors)
-    kind, ids, count = type(op).__name__ if is_from_keras(type(op)) else "", None, 0
-    if kind in ("Take", "TakeAlongAxis"):
+        is_table = np.isfinite(_table_size(getattr(op, "layer", op)))
+        # A layer that holds tables may pass its integer inputs to any of them.
+        return tuple(count if is_table or "int" in t.dtype else np.inf for t in tensors)
+    op_name, ids, count = type(op).__name__ if is_from_keras(type(op)) else "", None, 0
+    if op_name in ("Take", "TakeAlongAxis"):
         table, ids = (*call.args, *call.kwargs.values())[:2]
         shape = tuple(table.shape) if hasattr(table, "shape") else np.shape(table)
         count = shape[-1 if op.axis is None else op.axis] or 1
-    elif kind in ("OneHot", "MultiHot"):
+    elif op_name in ("OneHot", "MultiHot"):
         ids, count = tensors[0], op.num_classes
     return tuple(count if count and tensor is ids else np.inf for tensor in tensors)
 
@@ -45,7 +45,8 @@ def is_cast(op: keras.Operation) -> bool:
 def valid_ids(steps: list[Step]) -> list[np.ndarray]:
     """For each entry of each source, how many ids are valid, or 0 if it is no id.
 
-    Ids are followed through moves and casts. One that meets several tables must fit them all.
+    Ids are traced back through reshapes and casts. An id that is looked up in several tables must
+    be valid in the smallest.
     """
     counts: dict[int, np.ndarray] = {}
 

@@ -1,4 +1,4 @@
-"""What is known, without running it, of a call that has no rule."""
+"""Properties of Keras ops that are known without running them, for calls that have no rule."""
 
 import keras
 import numpy as np
@@ -14,7 +14,7 @@ from keras_monokan.proof.steps import dtype_range
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import Bounds
 
-# These treat each row alone, in training too. Some cannot be tried on every backend.
+# These treat each row alone, in training too. Some cannot be run on every backend.
 _ROW_BY_ROW = (
     layers.AveragePooling2D,
     layers.CategoryEncoding,
@@ -35,8 +35,8 @@ _ROW_BY_ROW = (
     layers.TextVectorization,
     layers.ZeroPadding2D,
 )
-# Beside those, and the layers with a rule, these give a number for every input.
-_TOTAL_LAYERS = (
+# These never give NaN. Nor do the layers above, or the layers with a rule.
+_NEVER_NAN_LAYERS = (
     layers.Bidirectional,
     layers.GRU,
     layers.GRUCell,
@@ -49,7 +49,7 @@ _TOTAL_LAYERS = (
     layers.SimpleRNNCell,
     layers.UnitNormalization,
 )
-_TOTAL_OPS = {
+_NEVER_NAN_OPS = {
     *("Absolute", "Square", "Sign", "Sin", "Cos", "Round", "Floor", "Ceil", "Gelu", "Silu"),
     *("Equal", "NotEqual", "Greater", "GreaterEqual", "Less", "LessEqual", "Where", "OneHot"),
     *("Cast", "Add", "Subtract", "Multiply", "Negative", "Maximum", "Minimum", "Sum", "Matmul"),
@@ -67,7 +67,7 @@ _ACTIVATION_ATTRIBUTES = ("activation", "base_activation", "recurrent_activation
 
 
 def runs_users_code(op: keras.Operation) -> bool:
-    """Whether the op, or any layer in it, may do what neither Keras nor this package wrote."""
+    """Whether the op, or a layer in it, may run code from outside Keras and this package."""
     if not isinstance(op, keras.Layer):
         return not is_from_keras(type(op)) or bool(changed_method(op, type(op)))
     for layer in nested_layers(op):
@@ -82,6 +82,7 @@ def runs_users_code(op: keras.Operation) -> bool:
 
 
 def is_row_by_row(op: keras.Operation) -> bool:
+    """Whether the op is known to treat each row of a batch separately."""
     return keras_type(op) in _ROW_BY_ROW and not runs_users_code(op)
 
 
@@ -98,11 +99,11 @@ def never_gives_nan(call: Call, masked: bool) -> bool:
     if is_lookup(op) and not np.isfinite(ids_taken_by(call)).any():  # its ids are constants
         return False
     if not isinstance(op, keras.Layer):
-        return type(op).__name__ in _TOTAL_OPS
-    known = {*_ROW_BY_ROW, *_TOTAL_LAYERS, *LAYER_RULES}
+        return type(op).__name__ in _NEVER_NAN_OPS
+    known = {*_ROW_BY_ROW, *_NEVER_NAN_LAYERS, *LAYER_RULES}
     if masked or may_make_mask(op):
         known.remove(layers.GlobalAveragePooling1D)
-    if not isinstance(op, layers.Embedding):  # what ids one inside it gets is unknown
+    if not isinstance(op, layers.Embedding):  # an inner `Embedding` may get any ids
         known.remove(layers.Embedding)
     for layer in nested_layers(op):
         if keras_type(layer) not in known or getattr(layer, "epsilon", 1) <= 0:
@@ -123,25 +124,25 @@ def _is_finite(argument: object) -> bool:
 
 
 def integer_bounds(call: Call, dtype: str) -> Bounds:
-    """Bounds on a result in integers. They can show that it is a valid id."""
+    """Bounds on an integer result. They can prove that it is a valid id."""
     op, (low, high) = call.op, dtype_range(dtype)
-    kind = type(op).__name__
+    op_name = type(op).__name__
     if runs_users_code(op) or getattr(op, "output_mode", "int") != "int" or "int" not in dtype:
         return low, high
-    if kind in ("Hashing", "HashedCrossing"):
-        found = 0, op.num_bins - 1
-    elif kind == "TextVectorization" or (
-        kind in ("IntegerLookup", "StringLookup") and op.num_oov_indices and not op.invert
+    if op_name in ("Hashing", "HashedCrossing"):
+        bounds = 0, op.num_bins - 1
+    elif op_name == "TextVectorization" or (
+        op_name in ("IntegerLookup", "StringLookup") and op.num_oov_indices and not op.invert
     ):
-        found = 0, op.vocabulary_size() - 1
-    elif kind == "Discretization" and op.bin_boundaries is not None:
-        found = 0, len(op.bin_boundaries)
-    elif kind == "Clip" and all(isinstance(end, int) for end in (op.x_min, op.x_max)):
-        found = op.x_min, op.x_max
+        bounds = 0, op.vocabulary_size() - 1
+    elif op_name == "Discretization" and op.bin_boundaries is not None:
+        bounds = 0, len(op.bin_boundaries)
+    elif op_name == "Clip" and all(isinstance(end, int) for end in (op.x_min, op.x_max)):
+        bounds = op.x_min, op.x_max
     else:
         return low, high
-    fits = np.iinfo(dtype).min <= found[0] <= found[1] <= np.iinfo(dtype).max
-    return (float(found[0]), float(found[1])) if fits else (low, high)
+    fits = np.iinfo(dtype).min <= bounds[0] <= bounds[1] <= np.iinfo(dtype).max
+    return (float(bounds[0]), float(bounds[1])) if fits else (low, high)
 
 
 def acts_along_the_batch(op: keras.Operation) -> bool:
@@ -162,7 +163,7 @@ def may_make_mask(op: keras.Operation) -> bool:
 
 
 def ends_mask(op: keras.Operation) -> bool:
-    """Whether it sums a sequence up, so that no mask goes on."""
+    """Whether the layer reduces a sequence to one vector, so that it passes on no mask."""
     if type(op) in (layers.LSTM, layers.GRU, layers.SimpleRNN, layers.Bidirectional):
         return not op.return_sequences
     return type(op) in (layers.GlobalAveragePooling1D, layers.GlobalMaxPooling1D)

@@ -1,8 +1,8 @@
-"""Finds out how a call without a rule behaves, by making it alone on synthetic rows.
+"""Observes a call that has no rule, by running it alone on synthetic rows.
 
-The proof assumes one thing of such a call: each row's result is a fixed function of that row's
-inputs. A trial looks for the ways in which that fails, and for what the call hands to later
-layers beside its result.
+The proof assumes that such a call is pure: each row's result is a fixed function of that row's
+inputs. This module tests that. It also records what the call passes to later layers besides its
+result: a mask, or `training=True`.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from keras_monokan._backend.threads import suppress_warnings
 from keras_monokan.proof.keras_calls import Call
 from keras_monokan.types import Tensor
 
-FREE_LENGTH = 12
+UNKNOWN_AXIS_LENGTH = 12
 MIN_ROWS, MAX_ROWS, MAX_VALUES = 4, 64, 1 << 16
 RANDOM = "it is random, or keeps a state between calls"
 MIXES_ROWS = "its result depends on the other rows of the batch"
@@ -25,9 +25,10 @@ MIXES_ROWS = "its result depends on the other rows of the batch"
 
 @dataclass(frozen=True)
 class Behaviour:
-    """
+    """What was observed of a call that has no rule.
+
     Attributes:
-        dtypes: The dtype in which each output really comes.
+        dtypes: The dtype of each output at run time.
         impure: Why a row's result is no fixed function of the row, or None.
         starts_training: Whether it leaves `training=True` for the layers after it.
         makes_mask: Whether it puts a mask on an output.
@@ -39,13 +40,13 @@ class Behaviour:
     makes_mask: bool = False
 
 
-def try_out(call: Call, dtypes: list[str], training: bool) -> Behaviour:
-    """Make `call` a few times, on inputs of `dtypes`. No weight or seed is changed."""
-    trial = _Trial(call, dtypes, training)
+def observe_call(call: Call, dtypes: list[str], training: bool) -> Behaviour:
+    """Run `call` a few times, on inputs of `dtypes`. No weight or seed is changed."""
+    check = _PurityCheck(call, dtypes, training)
     try:
         with keras.StatelessScope() as scope, suppress_warnings(), np.errstate(all="ignore"):
             # Positive rows too, since a logarithm would turn the others into NaN.
-            impure = trial.compare(positive=False) or trial.compare(positive=True)
+            impure = check.compare(positive=False) or check.compare(positive=True)
             variables = getattr(call.op, "variables", [])
             if any(scope.get_current_value(variable) is not None for variable in variables):
                 impure = RANDOM
@@ -53,27 +54,27 @@ def try_out(call: Call, dtypes: list[str], training: bool) -> Behaviour:
         reason = f"it could not be run on synthetic rows ({type(error).__name__})"
         declared = tuple(tensor.dtype for tensor in call.outputs)
         return Behaviour(declared, reason, starts_training=True, makes_mask=True)
-    listener = trial.listener
-    return Behaviour(trial.found_dtypes, impure, listener.heard_training, listener.heard_mask)
+    recorder = check.recorder
+    return Behaviour(check.output_dtypes, impure, recorder.got_training, recorder.got_mask)
 
 
-class _Listener(keras.Layer):
-    """Stands where the next layer of the model would, and notes what Keras hands to it."""
+class _Recorder(keras.Layer):
+    """A layer that follows the call, and records whether Keras gives it a mask or a flag."""
 
     def __init__(self) -> None:
         super().__init__(autocast=False)
         self.supports_masking = True
-        self.heard_training = self.heard_mask = False
+        self.got_training = self.got_mask = False
         self.built = True
 
     def call(self, x: Tensor, training: bool | None = None, mask: Tensor | None = None) -> Any:
-        self.heard_training |= training is not None and training is not False
-        self.heard_mask |= mask is not None
+        self.got_training |= training is not None and training is not False
+        self.got_mask |= mask is not None
         return x
 
 
-class _Stage(keras.Layer):
-    """Opens the call context that a model opens for its layers."""
+class _CallContext(keras.Layer):
+    """A layer that runs `action` in a Keras call context, as a model runs its layers."""
 
     def __init__(self, action: Callable[[], Any]) -> None:
         super().__init__(autocast=False)
@@ -84,10 +85,12 @@ class _Stage(keras.Layer):
         return self.action()
 
 
-class _Trial:
+class _PurityCheck:
+    """Runs of one call on repeated, reordered and partly replaced batches."""
+
     def __init__(self, call: Call, dtypes: list[str], training: bool) -> None:
         self.call, self.dtypes, self.training = call, dtypes, training
-        self.listener, self.found_dtypes = _Listener(), tuple[str, ...]()
+        self.recorder, self.output_dtypes = _Recorder(), tuple[str, ...]()
         self.generator = np.random.default_rng(0)
         leading = [tensor.shape[0] for tensor in call.inputs if tensor.shape]
         self.batch = None if None in leading else max(leading, default=1)
@@ -95,39 +98,41 @@ class _Trial:
         self.rows = self.batch or int(np.clip(MAX_VALUES // max(size, 1), MIN_ROWS, MAX_ROWS))
 
     def compare(self, positive: bool) -> str | None:
-        """Whether the same rows give the same results again, elsewhere and in other company."""
+        """Why the call is impure, or None if each row gave the same result in every batch."""
         inputs = self._draw(1.0, positive)
         first = self._run(inputs)
         if not all(map(_agree, first, self._run(inputs))):
             return RANDOM
         backwards = np.arange(self.rows)[::-1]
         half = self.rows // 2
-        among_strangers = [
-            np.concatenate([own[:half], other[half:]]) if self._is_batched(tensor) else own
-            for tensor, own, other in zip(
+        with_other_rows = [
+            np.concatenate([original[:half], other[half:]])
+            if self._is_batched(tensor)
+            else original
+            for tensor, original, other in zip(
                 self.call.inputs, inputs, self._draw(30.0, positive), strict=True
             )
         ]
         others = [
             (backwards, self._run(self._pick(inputs, backwards))),
-            (np.arange(half), self._run(among_strangers)),
+            (np.arange(half), self._run(with_other_rows)),
         ]
         if self.batch is None:
             others.append((backwards[:2], self._run(self._pick(inputs, backwards[:2]))))
         for rows, results in others:
-            for tensor, expected, found in zip(self.call.outputs, first, results, strict=True):
+            for tensor, expected, actual in zip(self.call.outputs, first, results, strict=True):
                 if self._is_batched(tensor) and expected.shape[:1] == (self.rows,):
-                    expected, found = expected[rows], found[: len(rows)]
-                if not _agree(expected, found):
+                    expected, actual = expected[rows], actual[: len(rows)]
+                if not _agree(expected, actual):
                     return MIXES_ROWS
         return None
 
     def _row_shape(self, tensor: KerasTensor) -> list[int]:
-        """A free axis is as long as that axis of another input, since the two may be lined up."""
+        """The shape of a row. An axis of unknown length matches that axis of the other inputs."""
         alike = [other.shape for other in self.call.inputs if len(other.shape) == len(tensor.shape)]
         known = [max(size or 1 for size in sizes) for sizes in zip(*alike, strict=True)]
         return [
-            size or (other if other > 1 else FREE_LENGTH)
+            size or (other if other > 1 else UNKNOWN_AXIS_LENGTH)
             for size, other in zip(tensor.shape[1:], known[1:], strict=True)
         ]
 
@@ -157,20 +162,24 @@ class _Trial:
         def action() -> list[Any]:
             outputs = [y for y in tree.flatten(self.call.op(*args, **kwargs)) if y is not None]
             for output in filter(ops.is_tensor, outputs):
-                self.listener(output)
+                self.recorder(output)
             return outputs
 
-        outputs = _Stage(action)(ops.convert_to_tensor(0.0), training=self.training)
-        self.found_dtypes = tuple(keras.backend.standardize_dtype(y.dtype) for y in outputs)
+        outputs = _CallContext(action)(ops.convert_to_tensor(0.0), training=self.training)
+        self.output_dtypes = tuple(keras.backend.standardize_dtype(y.dtype) for y in outputs)
         return [np.asarray(ops.convert_to_numpy(y)) for y in outputs]
 
 
-def _agree(expected: np.ndarray, found: np.ndarray) -> bool:
-    """Equal, but for the rounding of a kernel that another batch may be given."""
-    if expected.shape != found.shape or expected.dtype.kind in "OSUbiu":
-        return np.array_equal(expected, found)
-    of_spread, of_size = (3e-2, 1e-2) if expected.dtype.itemsize <= 2 else (1e-3, 2e-6)
-    expected, found = expected.astype(float), found.astype(float)
+def _agree(expected: np.ndarray, actual: np.ndarray) -> bool:
+    """Whether two results are equal up to rounding, which can differ between batches."""
+    if expected.shape != actual.shape or expected.dtype.kind in "OSUbiu":
+        return np.array_equal(expected, actual)
+    spread_tolerance, relative_tolerance = (
+        (3e-2, 1e-2) if expected.dtype.itemsize <= 2 else (1e-3, 2e-6)
+    )
+    expected, actual = expected.astype(float), actual.astype(float)
     finite = expected[np.isfinite(expected)]
     spread = np.ptp(finite) if finite.size else 0.0
-    return np.allclose(found, expected, of_size, of_spread * spread, equal_nan=True)
+    return np.allclose(
+        actual, expected, relative_tolerance, spread_tolerance * spread, equal_nan=True
+    )

@@ -1,4 +1,4 @@
-"""Finds the methods that a user has replaced, in a subclass or on one object."""
+"""Finds the methods that a user has overridden, in a subclass or on one object."""
 
 import inspect
 
@@ -22,50 +22,51 @@ _PREDICTING = {
 }
 
 
-def library_class(thing: object, package: str = "keras") -> type:
-    """The nearest class of `thing` that `package` defines, or `object`."""
-    own = (kind for kind in type(thing).__mro__ if kind.__module__.split(".")[0] == package)
-    return next(own, object)
+def library_class(instance: object, package: str = "keras") -> type:
+    """The nearest class of `instance` that `package` defines, or `object`."""
+    classes = (cls for cls in type(instance).__mro__ if cls.__module__.split(".")[0] == package)
+    return next(classes, object)
 
 
 def changed_method(op: keras.Operation, base: type) -> str | None:
-    """A method of `base` that `op` replaces, and that may change its result in inference."""
-    changed = {name for name in _own_methods(op, base) if hasattr(base, name)}
+    """The name of a method of `base` that `op` overrides and that may affect inference."""
+    changed = {name for name in _overridden_names(op, base) if hasattr(base, name)}
     if _has_forward_hook(op):
         changed.add("forward")
     return min(changed - _TRAINING_AND_SAVING - {"__dict__", "__weakref__"}, default=None)
 
 
 def changed_prediction(estimator: object, base: type) -> str | None:
-    """A method that the estimator predicts with, and does not have from `base`."""
-    return min(_own_methods(estimator, base) & _PREDICTING, default=None)
+    """The name of a method of `base` that the estimator overrides and predicts with."""
+    return min(_overridden_names(estimator, base) & _PREDICTING, default=None)
 
 
 def _has_forward_hook(op: keras.Operation) -> bool:
-    """A PyTorch hook can replace a layer's inputs or result. No public call lists the hooks."""
+    """Whether the layer has a PyTorch forward hook. No public call lists these hooks."""
     if keras.backend.backend() != "torch" or not isinstance(op, keras.Layer):
         return False
     import torch
 
-    own, of_all = vars(op), vars(torch.nn.modules.module)
+    layer_state, global_state = vars(op), vars(torch.nn.modules.module)
     names = ("_forward_hooks", "_forward_pre_hooks")
-    return any(own.get(name) or of_all.get(f"_global{name}") for name in names)
+    return any(layer_state.get(name) or global_state.get(f"_global{name}") for name in names)
 
 
-def _own_methods(thing: object, base: type) -> set[str]:
-    names = {name for name, value in vars(thing).items() if callable(value)}
+def _overridden_names(instance: object, base: type) -> set[str]:
+    """The methods and properties that `instance` or its classes define on top of `base`."""
+    names = {name for name, value in vars(instance).items() if callable(value)}
     names = {name for name in names if inspect.isroutine(getattr(base, name, None))}
-    names = {name for name in names if not _only_reads_tables(thing, base, name)}
-    for kind in set(type(thing).__mro__) - set(base.__mro__):
-        members = vars(kind).items()
+    names = {name for name in names if not _only_reads_tables(instance, base, name)}
+    for cls in set(type(instance).__mro__) - set(base.__mro__):
+        members = vars(cls).items()
         names |= {name for name, value in members if callable(value) or hasattr(value, "__get__")}
     return names
 
 
-def _only_reads_tables(thing: object, base: type, name: str) -> bool:
+def _only_reads_tables(instance: object, base: type, name: str) -> bool:
     """Whether it is the tuner's wrapper, which encodes a DataFrame and calls Keras's own method."""
-    method = vars(thing)[name]
+    method = vars(instance)[name]
     module = getattr(method, "__globals__", {}).get("__name__")  # `wraps` does not copy this
     if module != "keras_monokan.tuning.raw_tables":
         return False
-    return getattr(method, "__wrapped__", None) == getattr(base, name).__get__(thing)
+    return getattr(method, "__wrapped__", None) == getattr(base, name).__get__(instance)

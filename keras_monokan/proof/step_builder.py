@@ -239,7 +239,7 @@ class Builder:
             raise NoRuleError("it broadcasts along the batch axis")
         pairs = zip(value.shape[1:], shape[1:], strict=True)
         if any(out is None and given not in (None, 1) for given, out in pairs):
-            raise NoRuleError("it lines an axis of unknown length up with one of known length")
+            raise NoRuleError("it matches an axis of unknown length with one of known length")
         if row_shape(value.shape) == row_shape(shape):
             return replace(value, shape=shape)
         index = np.arange(self.steps[value.step].size).reshape(row_shape(value.shape))

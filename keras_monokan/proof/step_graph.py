@@ -1,4 +1,4 @@
-"""A Keras model as steps, with the names of its inputs and outputs."""
+"""Traces a Keras model into a graph of steps, and names its inputs and outputs."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -21,11 +21,12 @@ from keras_monokan.shapes.arguments import Features, hint
 
 @dataclass(frozen=True)
 class Graph:
-    """A model as steps, each after those it reads. The sources come first.
+    """A model as a list of steps in topological order. The sources come first.
 
     Attributes:
         outputs: The step of each output that a claim covers, by name.
-        positions: Where those outputs stand among all the model's.
+        positions: The positions of those outputs among all the model's outputs.
+        features: The names of the input features.
         structure: The model's inputs, nested as it takes them.
     """
 
@@ -37,12 +38,12 @@ class Graph:
 
     @property
     def special_values(self) -> dict[int, list[float]]:
-        """By feature, the values that stand outside its order."""
-        found: dict[int, list[float]] = {}
+        """For each feature, the values that no claim covers, such as a code for "unknown"."""
+        values: dict[int, list[float]] = {}
         for source in self.sources:
             for entry, value in source.special_values:
-                found.setdefault(source.first + entry, []).append(value)
-        return found
+                values.setdefault(source.first + entry, []).append(value)
+        return values
 
     @property
     def sources(self) -> list[Source]:
@@ -52,8 +53,8 @@ class Graph:
 def is_wrapper(model: object) -> bool:
     """Whether this is one of Keras's scikit-learn wrappers. A subclass may predict anything."""
     wrappers = keras.wrappers
-    kinds = (wrappers.SKLearnRegressor, wrappers.SKLearnClassifier, wrappers.SKLearnTransformer)
-    return type(model) in kinds
+    classes = (wrappers.SKLearnRegressor, wrappers.SKLearnClassifier, wrappers.SKLearnTransformer)
+    return type(model) in classes
 
 
 def keras_model(model: types.Model) -> keras.Model:
@@ -87,8 +88,9 @@ def trace(
     Args:
         model: A built model.
         outputs: The names or positions of the outputs to keep. None keeps all.
-        selected: For each feature, whether a claim is about it. What only the others reach is a
-            side branch. If none is selected, all are, but for those of large inputs.
+        selected: For each feature, whether a claim is about it. Steps that no selected feature
+            reaches are side branches. If none is selected, all features count as selected,
+            except those of large inputs.
     """
     structure = input_structure(model)
     specs = tree.flatten(structure)
@@ -97,7 +99,7 @@ def trace(
         Ref(i, tuple(spec.shape), dtype_if_discrete(spec.dtype)) for i, spec in enumerate(specs)
     ]
     with np.errstate(all="ignore"):
-        results = _lower(model, structure, refs, steps)
+        results = _append_steps(model, structure, refs, steps)
     names = _output_names(model, len(results))
     chosen = {name: ref.step for name, ref in zip(names, results, strict=True)}
     if outputs is not None:
@@ -107,31 +109,40 @@ def trace(
 
 
 def _find_outputs(outputs: types.Outputs, names: list[str]) -> list[str]:
+    """The names of the outputs that `outputs` selects by name or by position."""
     keys = list(outputs) if isinstance(outputs, list | tuple) and outputs else [outputs]
-    found = []
+    selected = []
     for key in keys:
         name = names[int(key)] if isinstance(key, Integral) and key in range(len(names)) else key
         if not isinstance(name, str) or name not in names:
             raise ValueError(f"`outputs` names {name!r}, which is no output. {hint(name, names)}")
-        found.append(name)
-    return found
+        selected.append(name)
+    return selected
 
 
 def _sources(specs: list[keras.KerasTensor], selected: np.ndarray | None = None) -> list[Source]:
+    """One step for each model input. `selected` is as in `trace`."""
     sources, first = [], 0
     for spec in specs:
         name, shape = f"input {spec.name!r}", row_shape(spec.shape)
-        own = np.full(shape[-1:] or 1, np.prod(shape) <= MAX_SIDE_BRANCH_ENTRIES)
+        is_selected = np.full(shape[-1:] or 1, np.prod(shape) <= MAX_SIDE_BRANCH_ENTRIES)
         if selected is not None and selected.any():
-            own = selected[first : first + len(own)]
-        parts = {"first": first, "spec": spec, "selected": own, "on_claimed_path": bool(own.any())}
-        sources.append(Source(name=name, inputs=(), shape=shape, **parts))
-        first += len(own)
+            is_selected = selected[first : first + len(is_selected)]
+        fields = {
+            "first": first,
+            "spec": spec,
+            "selected": is_selected,
+            "on_claimed_path": bool(is_selected.any()),
+        }
+        sources.append(Source(name=name, inputs=(), shape=shape, **fields))
+        first += len(is_selected)
     return sources
 
 
-def _lower(model: keras.Model, structure: Any, refs: list[Ref], steps: list[Step]) -> list[Ref]:
-    """Append the model's steps. One whose graph cannot be followed is opaque as a whole."""
+def _append_steps(
+    model: keras.Model, structure: Any, refs: list[Ref], steps: list[Step]
+) -> list[Ref]:
+    """Append the model's steps. A model without a readable graph becomes opaque as a whole."""
     reason = why_no_graph(model)
     if reason is None:
         try:
@@ -141,7 +152,7 @@ def _lower(model: keras.Model, structure: Any, refs: list[Ref], steps: list[Step
             reason = f"Keras could not replay its graph ({type(error).__name__}: {error})"
     try:
         shapes = [tuple(spec.shape) for spec in tree.flatten(model.compute_output_spec(structure))]
-    except Exception:  # nothing is proved of them anyway, so a stand-in loses nothing
+    except Exception:  # nothing is proved of these outputs, so any shape will do
         shapes = [(None, 1)]
     builder = Builder(steps, describe(model), shapes)
     return [builder.opaque(refs, reason, shape, never_nan=False) for shape in shapes]
@@ -164,6 +175,7 @@ def table_layer(model: keras.Model) -> NamedInputs | None:
 
 
 def input_features(model: keras.Model) -> Features:
+    """The names of the model's features, and the features that each named input holds."""
     structure = input_structure(model)
     sources = _sources(tree.flatten(structure))
     if len(sources) == 1 and not isinstance(structure, Mapping):

@@ -1,4 +1,4 @@
-"""What the proof asks of a table's first layer, and of an estimator. It imports neither."""
+"""The interfaces through which the proof works with `tabular/` without importing it."""
 
 from collections.abc import Sequence
 
@@ -10,9 +10,10 @@ from keras_monokan.shapes.claim import Claim
 
 
 class NamedInputs:
-    """A first layer that knows the columns behind the model's one input."""
+    """A model's first layer that knows the table columns behind the model's single input."""
 
     def input_names(self) -> Sequence[str | int] | None:
+        """The name of each column, or None if they have no names."""
         raise NotImplementedError
 
     def nearest_real_rows(self, matrix: np.ndarray) -> np.ndarray:
@@ -21,7 +22,7 @@ class NamedInputs:
 
 
 class ClaimHolder:
-    """An estimator that predicts what its Keras model does, and speaks of it in its own terms."""
+    """An estimator that wraps a Keras model and remembers the claim that it was fitted with."""
 
     model_: keras.Model
 
@@ -30,4 +31,5 @@ class ClaimHolder:
         raise NotImplementedError
 
     def in_own_terms(self, certificate: Certificate) -> Certificate:
+        """`certificate`, reworded for the estimator's columns and its kind of prediction."""
         raise NotImplementedError

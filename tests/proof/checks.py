@@ -1,4 +1,4 @@
-"""Holds what is proved against finite differences. It shares no code with the probe."""
+"""Checks proved facts against finite differences. It shares no code with the probe."""
 
 from dataclasses import replace
 

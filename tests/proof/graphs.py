@@ -58,7 +58,7 @@ def _grow(generator, tensors, depth):
 def _nested(generator, a, b, depth):
     u, v = keras.Input((WIDTH,), name="u"), keras.Input((WIDTH,), name="v")
     result = _grow(generator, [u, v], depth + 1)[-1] + 0.0 * (u + v)
-    own, given = _pick(
+    declared, given = _pick(
         generator,
         [
             ([u, v], [a, b]),
@@ -68,7 +68,7 @@ def _nested(generator, a, b, depth):
         ],
     )
     flag = _pick(generator, [{}, {}, {}, {"training": False}, {"training": True}])
-    return keras.Model(own, result)(given, **flag)
+    return keras.Model(declared, result)(given, **flag)
 
 
 def _masked_pooling(a, b):

@@ -1,3 +1,5 @@
+"""`certify` and its certificate, on models whose shapes are known."""
+
 import json
 
 import keras

@@ -6,7 +6,8 @@ import pytest
 from keras import layers, ops
 
 from keras_monokan import certify
-from keras_monokan.proof.sample_inputs import SweepSampler, id_counts, synthetic_rows
+from keras_monokan.proof.lookup_ids import valid_ids
+from keras_monokan.proof.sample_inputs import SweepSampler, synthetic_rows
 from keras_monokan.proof.step_graph import trace
 from tests.helpers import array
 
@@ -34,12 +35,12 @@ LOOKUPS = {
 
 @pytest.mark.only_on("torch")
 @pytest.mark.parametrize("name", LOOKUPS)
-def test_made_up_rows_hold_every_valid_id_and_no_other(name):
+def test_synthetic_rows_hold_every_valid_id_and_no_other(name):
     dtype, look_up = LOOKUPS[name]
     x, ids = keras.Input((1,)), keras.Input((None,), dtype=dtype)
     model = keras.Model([x, ids], x + ops.mean(look_up(ids), axis=1))
     graph = trace(model)
-    assert id_counts(graph) == {1: 7}
+    assert [counts.tolist() for counts in valid_ids(graph.steps)] == [[0], [7]]
     lines = SweepSampler(model, graph).draw(np.arange(60) % 2, 6, np.resize([1, 1, 30], 60))
     for rows in (synthetic_rows(model, graph), lines.rows):
         assert set(rows[1].ravel()) == set(range(7))
@@ -50,7 +51,7 @@ def test_a_column_of_ids_may_stand_among_numbers():
     x = keras.Input((2,))
     model = keras.Model(x, x[:, :1] + layers.Embedding(3, 1)(x[:, 1]))
     (rows,) = synthetic_rows(model, trace(model))
-    assert id_counts(trace(model)) == {}
+    assert valid_ids(trace(model).steps)[0].tolist() == [0, 3]
     assert set(rows[:, 1]) == {0, 1, 2}
     assert rows[:, 0].min() < 0
 
@@ -103,8 +104,8 @@ CHECKS = {
 @pytest.mark.parametrize("name", CHECKS)
 def test_ids_that_are_proved_valid_need_no_assumption(name):
     ids = keras.Input((1,), dtype="int64")
-    found = array(keras.Model(ids, CHECKS[name](ids))(np.arange(-99, 99)[:, None]))
-    assert set(found.ravel()) == set(range(7))
+    checked_ids = array(keras.Model(ids, CHECKS[name](ids))(np.arange(-99, 99)[:, None]))
+    assert set(checked_ids.ravel()) == set(range(7))
     for size in (6, 7):
         model = bounded(lambda i, size=size: layers.Embedding(size, 2)(CHECKS[name](i)), "int64")
         certificate = certify(model, output_range=(0, 1))

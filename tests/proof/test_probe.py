@@ -1,4 +1,4 @@
-"""With a wrong rule put in, the real model must veto the claim."""
+"""The runtime probe withdraws a certificate that rests on a wrong rule."""
 
 import keras
 import numpy as np
@@ -127,7 +127,7 @@ def test_certifying_changes_no_weight_and_no_seed():
 
 
 @pytest.mark.only_on("tensorflow")
-def test_a_model_that_takes_no_made_up_rows_says_so():
+def test_a_model_that_takes_no_synthetic_rows_says_so():
     x, town = keras.Input((1,), name="x"), keras.Input((1,), dtype="string", name="town")
     codes = layers.StringLookup(vocabulary=["a"], num_oov_indices=0)(town)
     certificate = certify(keras.Model([x, town], x + layers.Dense(1)(codes)), {"x": 1})

@@ -28,17 +28,17 @@ def test_a_rule_is_true_of_its_op_fresh_and_after_loading(key, tmp_path):
     kinds = {type(op) for op in model.operations}
     assert key in kinds | {kind.__name__ for kind in kinds}
     model.save(tmp_path / "model.keras")
-    found = []
+    all_bounds = []
     for each in (model, keras.saving.load_model(tmp_path / "model.keras")):
         graph, facts = proved(each)
         assert_true_of(each, facts)
-        found.append(np.concatenate([*facts.slope, facts.value]))
+        all_bounds.append(np.concatenate([*facts.slope, facts.value]))
         opaque = [step for step in graph.steps if isinstance(step, Opaque)]
         if key in CONDITIONAL:
             assert np.isfinite(facts.slope).all(axis=0)[:WIDTH].all()
         else:
             assert [step.bounds[0] for step in opaque] == [0] * (key in BOUNDS_ONLY)
-    np.testing.assert_allclose(*found, rtol=1e-6)
+    np.testing.assert_allclose(*all_bounds, rtol=1e-6)
 
 
 def inputs(shape=(2,)):
@@ -147,7 +147,7 @@ def test_an_output_that_may_be_nan_has_no_bounds():
 
 
 def test_a_prelu_is_kept_from_falling_and_from_bending_the_wrong_way():
-    model = stack(1, layers.PReLU(keras.initializers.ConstantStep(-1.0)))
+    model = stack(1, layers.PReLU(keras.initializers.Constant(-1.0)))
     assert not certify(model, 1)
     x = normal(64, 1)
     model.compile(keras.optimizers.Adam(0.3), "mse")

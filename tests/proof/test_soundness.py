@@ -117,9 +117,9 @@ def test_slope_ranges_of_free_edges_are_exact(seed):
 def test_interval_products_enclose_the_exact_result(numbers):
     row, column = np.array(numbers[:4])[None], np.array(numbers[4:])[:, None]
     with np.errstate(all="ignore"):
-        found = intervals.matmul(intervals.Interval.point(row), intervals.Interval.point(column))
+        product = intervals.matmul(intervals.Interval.point(row), intervals.Interval.point(column))
     exact = sum(Fraction(a) * Fraction(b) for a, b in zip(numbers[:4], numbers[4:], strict=True))
-    assert Fraction(found.low.item()) <= exact <= Fraction(found.high.item())
+    assert Fraction(product.low.item()) <= exact <= Fraction(product.high.item())
 
 
 @pytest.mark.only_on("torch")
@@ -129,11 +129,11 @@ def test_large_interval_products_are_sound_and_tight(seed):
     rows = np.sort(generator.lognormal(size=(2, 6)) * generator.integers(-1, 2, 6), axis=0)
     weights = np.sort(generator.normal(size=(2, 6)), axis=0)
     many = intervals.Interval(*np.tile(rows[:, None], (1, 400, 1)))
-    found = intervals.matmul(many, intervals.Interval(*np.tile(weights[:, :, None], 400)))
+    product = intervals.matmul(many, intervals.Interval(*np.tile(weights[:, :, None], 400)))
     corners = [
         [Fraction(a) * Fraction(b) for a in row for b in weight]
         for row, weight in zip(rows.T, weights.T, strict=True)
     ]
     low, high = sum(map(min, corners)), sum(map(max, corners))
-    assert low - 1e-12 <= Fraction(found.low[0, 0]) <= low
-    assert high <= Fraction(found.high[0, 0]) <= high + 1e-12
+    assert low - 1e-12 <= Fraction(product.low[0, 0]) <= low
+    assert high <= Fraction(product.high[0, 0]) <= high + 1e-12

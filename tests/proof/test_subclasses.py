@@ -1,4 +1,4 @@
-"""Subclasses, and objects with a method of their own. The probe is off."""
+"""Models and layers with overridden methods. The probe is off."""
 
 import copy
 import re

@@ -1,4 +1,4 @@
-"""One rule per layer type and per `keras.ops` op, each for inference mode.
+"""The tables of rules: one rule per layer type and per `keras.ops` op, for inference mode.
 
 A rule takes a `Builder`, the op and its inputs, appends steps and returns its outputs. Where it
 does not cover a use of the op, it raises `NoRuleError`. Layers are matched by exact type, since
@@ -138,17 +138,18 @@ def register_rule(layer_type: type[keras.Layer], rule: Rule) -> None:
 
 
 def find_rule(op: keras.Operation) -> Rule:
-    kind = keras_type(op)
+    """The rule for an op. It raises `NoRuleError` with the reason if there is none."""
+    op_type = keras_type(op)
     if isinstance(op, keras.Model):
         raise NoRuleError(why_no_graph(op) or "it is not known to be monotone")
     if name := changed_method(op, type(op)):
         raise NoRuleError(f"its `{name}` has been replaced or hooked, and may compute anything")
-    if kind in LAYER_RULES:
-        return LAYER_RULES[kind]
-    by_name = not isinstance(op, keras.Layer) or kind.__name__.startswith("TFD")
-    if by_name and is_from_keras(kind) and kind.__name__ in OP_RULES:
-        return OP_RULES[kind.__name__]
-    if is_from_keras(kind):
+    if op_type in LAYER_RULES:
+        return LAYER_RULES[op_type]
+    by_name = not isinstance(op, keras.Layer) or op_type.__name__.startswith("TFD")
+    if by_name and is_from_keras(op_type) and op_type.__name__ in OP_RULES:
+        return OP_RULES[op_type.__name__]
+    if is_from_keras(op_type):
         raise NoRuleError("it is not known to be monotone")
     for parent in LAYER_RULES:
         if isinstance(op, parent):

@@ -1,4 +1,4 @@
-"""Rules for sums, products and the like of tensors and constants."""
+"""Rules for elementwise arithmetic on tensors and constants."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,11 +31,14 @@ def _operands(op: keras.Operation, given: tuple[Any, ...]) -> list[Any]:
             replace(ref, shape=(ref.shape[0], *[1] * (rank - len(ref.shape)), *ref.shape[1:]))
             for ref in given[0]
         ]
-    return in_one_dtype(operands)
+    return promote_to_float(operands)
 
 
-def in_one_dtype(operands: Sequence[Operand]) -> list[Any]:
-    """Operands that are combined from left to right, as floats if every partial result is one."""
+def promote_to_float(operands: Sequence[Operand]) -> list[Any]:
+    """The operands, marked as floats if one of the first two is a float.
+
+    They are combined from left to right, so every partial result is then a float.
+    """
     if any(map(_is_float, operands[:2])):
         return [part.as_float() if isinstance(part, Ref) else part for part in operands]
     return list(operands)
@@ -80,6 +83,7 @@ def multiply(b: Builder, op: keras.Operation, *given: Operand | list[Ref]) -> Re
 
 
 def times(b: Builder, first: Operand, second: Operand) -> Ref:
+    """The product of two operands, of which at least one is a tensor."""
     x, factor = (first, second) if isinstance(first, Ref) else (second, first)
     if isinstance(factor, Ref):
         return b.add(Product, [b.operand(x), b.operand(factor)])
@@ -98,9 +102,10 @@ def divide(b: Builder, op: keras.Operation | None, x: Operand, divisor: Operand)
 
 
 def where(b: Builder, op: keras.Operation, condition: Operand, *choices: Operand) -> Ref:
+    """`ops.where`. Its result is a mix of the choices that jumps where the condition changes."""
     if any(choice is None for choice in choices) or not any(map(_is_float, choices)):
         raise NoRuleError("it gives integers, which can wrap. Cast to a float first")
-    first, second = (b.operand(choice) for choice in in_one_dtype(choices))
+    first, second = (b.operand(choice) for choice in promote_to_float(choices))
     if not isinstance(condition, Ref):
         chosen = b.spread(condition) == 0
         return b.add(Gather, [first, second], index=np.arange(len(chosen)) + len(chosen) * chosen)
@@ -111,6 +116,8 @@ def where(b: Builder, op: keras.Operation, condition: Operand, *choices: Operand
 
 
 def filled_with(value: float) -> Rule:
+    """The rule for `zeros_like` or `ones_like`."""
+
     def rule(b: Builder, op: keras.Operation, x: Ref) -> Ref:
         discrete_dtype = x.discrete_dtype if op.dtype is None else dtype_if_discrete(op.dtype)
         return replace(

@@ -1,6 +1,6 @@
-"""Rules for sums of products: `matmul`, `einsum`, `dot` and the `Dot` layer.
+"""Rules for tensor contractions: `matmul`, `einsum`, `dot` and the `Dot` layer.
 
-Each names the axes of its operands and of its result, as `einsum` does.
+Each rule labels the axes of its operands and of its result, as `einsum` does.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import cast
 import keras
 import numpy as np
 
-from keras_monokan.proof.rules.arithmetic import in_one_dtype, times
+from keras_monokan.proof.rules.arithmetic import promote_to_float, times
 from keras_monokan.proof.rules.reductions import reduce_axes
 from keras_monokan.proof.rules.weighted_layers import linear
 from keras_monokan.proof.step_builder import (
@@ -59,10 +59,12 @@ def _by_axes(b: Builder, operands: Sequence[Operand], axes: Sequence[int], share
     """Sum over one axis of each operand. The first `shared` axes are common. Others are kept."""
     labels, result = [], list[Hashable](range(shared))
     for number, (operand, summed) in enumerate(zip(operands, axes, strict=True)):
-        own: list[Hashable] = [k if k < shared else (number, k) for k in range(_rank(operand))]
-        own[summed] = "summed"
-        labels.append(own)
-        result += [label for label in own if isinstance(label, tuple)]
+        axis_labels: list[Hashable] = [
+            k if k < shared else (number, k) for k in range(_rank(operand))
+        ]
+        axis_labels[summed] = "summed"
+        labels.append(axis_labels)
+        result += [label for label in axis_labels if isinstance(label, tuple)]
     return _contract(b, operands, labels, result)
 
 
@@ -90,34 +92,38 @@ class _Axes:
     def shape(self, labels: Labels) -> tuple[int | None, ...]:
         return tuple(self.lengths[label] for label in labels)
 
-    def lay_out(self, array: np.ndarray, own: Labels, wanted: Labels) -> np.ndarray:
-        """One row of an array whose axes are `own`, transposed and repeated to be `wanted`."""
-        missing = [label for label in wanted if label not in own]
+    def lay_out(self, array: np.ndarray, axis_labels: Labels, wanted: Labels) -> np.ndarray:
+        """One row of an array with the axes `axis_labels`, transposed and broadcast to `wanted`."""
+        missing = [label for label in wanted if label not in axis_labels]
         array = array.reshape(*array.shape, *[1] * len(missing))
-        array = array.transpose([[*own, *missing].index(label) for label in wanted])
+        array = array.transpose([[*axis_labels, *missing].index(label) for label in wanted])
         return np.broadcast_to(array, (1, *row_shape(self.shape(wanted))))
 
-    def gather(self, b: Builder, x: Ref, own: Labels, wanted: Labels) -> Ref:
+    def gather(self, b: Builder, x: Ref, axis_labels: Labels, wanted: Labels) -> Ref:
         entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
         return b.add(
-            Gather, [x], self.shape(wanted), index=self.lay_out(entries, own, wanted).ravel()
+            Gather,
+            [x],
+            self.shape(wanted),
+            index=self.lay_out(entries, axis_labels, wanted).ravel(),
         )
 
 
-def _measure(
+def _axis_lengths(
     operands: Sequence[Ref | np.ndarray], labels: Sequence[Labels], batch: Hashable
 ) -> _Axes:
-    found: dict[Hashable, set[int | None]] = {}
-    for operand, own in zip(operands, labels, strict=True):
-        if len(set(own)) < len(own):
+    """The length of each label's axis. It refuses diagonals and contractions across rows."""
+    lengths: dict[Hashable, set[int | None]] = {}
+    for operand, axis_labels in zip(operands, labels, strict=True):
+        if len(set(axis_labels)) < len(axis_labels):
             raise NoRuleError("it takes a diagonal")
-        for label, length in zip(own, operand.shape, strict=True):
-            found.setdefault(label, set()).add(length)
-        if own[0] != batch if isinstance(operand, Ref) else batch in own:
+        for label, length in zip(axis_labels, operand.shape, strict=True):
+            lengths.setdefault(label, set()).add(length)
+        if axis_labels[0] != batch if isinstance(operand, Ref) else batch in axis_labels:
             raise NoRuleError("it does not keep the rows of a batch apart")
-    if len(found[batch]) > 1 or any(len(each - {1}) > 1 for each in found.values()):
-        raise NoRuleError("it lines an axis of unknown length up with one of known length")
-    return _Axes({label: next(iter(each - {1}), 1) for label, each in found.items()})
+    if len(lengths[batch]) > 1 or any(len(each - {1}) > 1 for each in lengths.values()):
+        raise NoRuleError("it matches an axis of unknown length with one of known length")
+    return _Axes({label: next(iter(each - {1}), 1) for label, each in lengths.items()})
 
 
 def _contract(
@@ -126,9 +132,9 @@ def _contract(
     if not result:
         raise NoRuleError("it mixes the rows of a batch", impure=True)
     if len(given) == 2:  # of more, any two may be multiplied first
-        given = in_one_dtype(given)
+        given = promote_to_float(given)
     operands = [x if isinstance(x, Ref) else read_constant(x) for x in given]
-    axes = _measure(operands, labels, result[0])
+    axes = _axis_lengths(operands, labels, result[0])
     expected = row_shape(axes.shape(result))
     if expected != row_shape(b.shapes[0]) and (expected, row_shape(b.shapes[0])) != ((), (1,)):
         raise NoRuleError("its outputs are not those that its rule expects")
@@ -146,23 +152,26 @@ def _by_matrix(
     labels: Sequence[Labels],
     result: Labels,
 ) -> tuple[Ref, Labels] | None:
-    """A tensor times a constant that is the same at each position is like a frozen `Dense`."""
+    """Contract a tensor with a constant matrix as a frozen `Dense` would, or return None."""
     if len(operands) != 2:
         return None
     order = 1 if isinstance(operands[0], Ref) else -1
-    (x, matrix), (own, other) = operands[::order], labels[::order]
+    (x, matrix), (axis_labels, other) = operands[::order], labels[::order]
     if not isinstance(x, Ref) or isinstance(matrix, Ref):
         return None
-    kept, summed = [a for a in own if a in result], [a for a in own if a not in result]
+    kept, summed = (
+        [a for a in axis_labels if a in result],
+        [a for a in axis_labels if a not in result],
+    )
     units = [label for label in other if label in result]
     if {*other} != {*summed, *units} or {*kept} & {*units} or matrix.shape != axes.shape(other):
         return None
     kernel = matrix.transpose([other.index(label) for label in (*summed, *units)])
     kernel = kernel.reshape(math.prod(kernel.shape[: len(summed)]), -1)
-    lined_up = axes.gather(b, x, own, [*kept, *summed])
+    arranged = axes.gather(b, x, axis_labels, [*kept, *summed])
     flat = (*axes.shape(kept), len(kernel))
-    lined_up = b.add(Gather, [lined_up], flat, index=np.arange(b.steps[lined_up.step].size))
-    total = linear(b, lined_up, kernel, 0.0)
+    arranged = b.add(Gather, [arranged], flat, index=np.arange(b.steps[arranged.step].size))
+    total = linear(b, arranged, kernel, 0.0)
     return replace(total, shape=axes.shape([*kept, *units])), [*kept, *units]
 
 
@@ -173,13 +182,16 @@ def _by_products(
     labels: Sequence[Labels],
     result: Labels,
 ) -> tuple[Ref, Labels]:
+    """Contract any operands: broadcast them to all axes, multiply, and sum."""
     every = [*result, *(label for label in axes.lengths if label not in result)]
     tensors = [x for x in operands if isinstance(x, Ref)]
     if b.is_too_large(tensors, math.prod(row_shape(axes.shape(every)))):
         raise NoRuleError(TOO_LARGE)
     factors = [
-        axes.gather(b, x, own, every) if isinstance(x, Ref) else axes.lay_out(x, own, every)
-        for x, own in sorted(
+        axes.gather(b, x, axis_labels, every)
+        if isinstance(x, Ref)
+        else axes.lay_out(x, axis_labels, every)
+        for x, axis_labels in sorted(
             zip(operands, labels, strict=True), key=lambda p: not isinstance(p[0], Ref)
         )
     ]

@@ -15,12 +15,13 @@ def identity(b: Builder, op: keras.Operation, x: Ref) -> Ref:
 
 
 def noise(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
+    """The rule for dropout and noise layers, which are the identity in inference."""
     b.refuse_training("is random")
     return x
 
 
 def masking(b: Builder, layer: keras.layers.Masking, x: Ref) -> Ref:
-    """It writes 0 over the steps that it masks, which changes nothing if they were 0."""
+    """`Masking` writes 0 over masked time steps, so it is the identity if `mask_value` is 0."""
     if read_constant(layer.mask_value).any():
         raise NoRuleError("it jumps to 0 at its `mask_value`")
     return x.with_mask(frozenset([x.step]))
@@ -39,16 +40,17 @@ def activation(b: Builder, layer: keras.layers.Activation, x: Ref) -> Ref:
 
 
 def named(name: str) -> Rule:
+    """The rule for the op that computes Keras's activation `name`."""
     return lambda b, op, x: b.activate(x, activations.BY_NAME[name])
 
 
 def in_floats(curve: MonotoneActivation) -> Rule:
-    """For an op that turns integers into floats first."""
+    """The rule for an op that casts integers to floats and then applies `curve`."""
     return lambda b, op, x: b.activate(x.as_float(), curve)
 
 
 def never_negative(b: Builder, op: keras.Operation, x: Ref) -> Ref:
-    """A square or an absolute value. Its sign makes it a factor that the proof can use."""
+    """The rule for a square or an absolute value: not monotone, but known to be at least 0."""
     raise NoRuleError("it falls and then rises", bounds=(0.0, np.inf))
 
 
@@ -59,15 +61,15 @@ def celu(b: Builder, op: keras.Operation, x: Ref) -> Ref:
 
 
 def relu(b: Builder, op: keras.Operation, x: Ref) -> Ref:
-    top = getattr(op, "max_value", None)
-    if getattr(op, "threshold", 0) != 0 or op.negative_slope < 0 or (top or 0) < 0:
+    max_value = getattr(op, "max_value", None)
+    if getattr(op, "threshold", 0) != 0 or op.negative_slope < 0 or (max_value or 0) < 0:
         raise NoRuleError("with these settings it jumps or falls")
-    if x.discrete_dtype and top is None and not op.negative_slope:  # exact in integers too
+    if x.discrete_dtype and max_value is None and not op.negative_slope:  # exact in integers too
         return replace(
             b.activate(x.as_float(), activations.BY_NAME["relu"]), discrete_dtype=x.discrete_dtype
         )
     x = b.activate(x, activations.leaky_relu(float(op.negative_slope)))
-    return x if top is None else b.activate(x, activations.clip(-np.inf, float(top)))
+    return x if max_value is None else b.activate(x, activations.clip(-np.inf, float(max_value)))
 
 
 def elu(b: Builder, op: keras.Operation, x: Ref) -> Ref:

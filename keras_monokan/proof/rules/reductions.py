@@ -27,10 +27,10 @@ from keras_monokan.proof.step_builder import (
 )
 from keras_monokan.proof.steps import Gather, Merge, Scale
 
-Kind = Literal["sum", "mean", "max", "min", "mix"]
+Reduction = Literal["sum", "mean", "max", "min", "mix"]
 
 
-def reduction(kind: Kind) -> Rule:
+def reduction(kind: Reduction) -> Rule:
     def rule(b: Builder, op: keras.Operation, x: Ref) -> Ref:
         if getattr(op, "initial", None) is not None:
             raise NoRuleError("it is called with the option `initial`")
@@ -40,7 +40,7 @@ def reduction(kind: Kind) -> Rule:
     return rule
 
 
-def global_pooling(kind: Kind) -> Rule:
+def global_pooling(kind: Reduction) -> Rule:
     def rule(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
         if type(layer) is not keras.layers.GlobalAveragePooling1D or x.mask is None:
             return reduce_axes(b, x, kind, _spatial_axes(layer, x))
@@ -56,10 +56,11 @@ def _spatial_axes(layer: keras.Layer, x: Ref) -> range:
     return range(1, rank - 1) if layer.data_format == "channels_last" else range(2, rank)
 
 
-def reduce_axes(b: Builder, x: Ref, kind: Kind, axes: Sequence[int]) -> Ref:
+def reduce_axes(b: Builder, x: Ref, kind: Reduction, axes: Sequence[int]) -> Ref:
+    """Reduce `x` over `axes`, where axis 0 is the batch."""
     if 0 in axes:
         raise NoRuleError("it mixes the rows of a batch", impure=True)
-    free = any(x.shape[axis] is None for axis in axes)
+    unknown_length = any(x.shape[axis] is None for axis in axes)
     entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
     count = int(np.prod([entries.shape[axis] for axis in axes]))
     groups = np.moveaxis(entries, axes, range(-len(axes), 0)).reshape(-1, count)
@@ -68,15 +69,16 @@ def reduce_axes(b: Builder, x: Ref, kind: Kind, axes: Sequence[int]) -> Ref:
             raise NoRuleError(TOO_LARGE)
         parts = [b.add(Gather, [x], index=column) for column in groups.T]
         return b.add(Merge, parts, kind=kind)
-    lined_up = b.add(Gather, [x], (None, *groups.shape), index=groups.ravel())
-    summed = linear(b, lined_up, np.ones((count, 1)), 0.0)
+    arranged = b.add(Gather, [x], (None, *groups.shape), index=groups.ravel())
+    summed = linear(b, arranged, np.ones((count, 1)), 0.0)
     total = b.add(Merge, [summed], kind="sum")  # the same entries, in the output's shape
     if kind == "mean":
         return divide(b, None, total, count)
-    return _times_length(b, total) if free else total
+    return _times_length(b, total) if unknown_length else total
 
 
 def _times_length(b: Builder, x: Ref) -> Ref:
+    """`x` times the unknown length of an axis, which is at least 1."""
     size = b.steps[x.step].size
     length = Interval(np.ones(size), np.full(size, np.inf))
     return b.add(Scale, [x], x.shape, factor=length, shift=Interval.point(np.zeros(size)))
@@ -94,13 +96,13 @@ def cumsum(b: Builder, op: keras.Operation, x: Ref) -> Ref:
         raise NoRuleError(TOO_LARGE)
     entries = np.arange(b.steps[x.step].size).reshape(1, *row_shape(x.shape))
     order = np.moveaxis(entries, op.axis, -1).reshape(-1, length)
-    lined_up = b.add(Gather, [x], (None, *order.shape), index=order.ravel())
-    sums = linear(b, lined_up, np.triu(np.ones((length, length))), 0.0)
+    arranged = b.add(Gather, [x], (None, *order.shape), index=order.ravel())
+    sums = linear(b, arranged, np.triu(np.ones((length, length))), 0.0)
     return b.add(Gather, [sums], index=np.argsort(order.ravel()))
 
 
 def window_pooling(kind: Literal["mean", "max"]) -> Rule:
-    """A window is pooled along one axis after another."""
+    """The rule for a pooling layer with windows. It pools along one axis after another."""
 
     def rule(b: Builder, layer: keras.Layer, x: Ref) -> Ref:
         axes = _spatial_axes(layer, x)
@@ -114,7 +116,7 @@ def window_pooling(kind: Literal["mean", "max"]) -> Rule:
     return rule
 
 
-def _pool_along(b: Builder, x: Ref, kind: Kind, axis: int, size: int, stride: int) -> Ref:
+def _pool_along(b: Builder, x: Ref, kind: Reduction, axis: int, size: int, stride: int) -> Ref:
     length, windows = x.shape[axis], b.shapes[0][axis]
     if length is None or windows is None:
         return b.add(Merge, [x], kind="max" if kind == "max" else "sum")

@@ -1,4 +1,4 @@
-"""Rules for the ops that only move entries. Each gives the same move in NumPy."""
+"""Rules for the ops that only rearrange entries. Each rule names the same op in NumPy."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from keras_monokan.proof.steps import Gather
 from keras_monokan.shapes import activations
 
 
-def _moving(move: Callable[..., Any]) -> Rule:
+def _rearranging(move: Callable[..., Any]) -> Rule:
     def rule(b: Builder, op: keras.Operation, x: Ref | Sequence[Ref], *extra: object) -> list[Ref]:
         if any(isinstance(part, Ref) for part in keras.tree.flatten(extra)):
             raise NoRuleError("it takes its positions from a tensor")
@@ -44,20 +44,20 @@ def _axis(op: keras.Operation) -> Any:
     return tuple(op.axis) if isinstance(op.axis, list) else op.axis
 
 
-concatenate = _moving(lambda op, arrays: np.concatenate(arrays, op.axis))
-stack = _moving(lambda op, arrays: np.stack(arrays, op.axis))
-split = _moving(lambda op, a: np.split(a, op.indices_or_sections, op.axis))
-get_item = _moving(_get_item)
-_take = _moving(lambda op, a, indices: np.take(a, indices, op.axis))
-flatten = _moving(_flatten)
-reshape = _moving(lambda op, a: a.reshape(op.newshape))
-reshape_rows = _moving(lambda layer, a: a.reshape(len(a), *layer.target_shape))
-transpose = _moving(lambda op, a: a.transpose(op.axes))
-permute = _moving(lambda layer, a: a.transpose(0, *layer.dims))
-repeat_vector = _moving(lambda layer, a: np.repeat(a[:, None], layer.n, axis=1))
-expand_dims = _moving(lambda op, a: np.expand_dims(a, _axis(op)))
-squeeze = _moving(lambda op, a: np.squeeze(a, _axis(op)))
-flip = _moving(lambda op, a: np.flip(a, _axis(op)))
+concatenate = _rearranging(lambda op, arrays: np.concatenate(arrays, op.axis))
+stack = _rearranging(lambda op, arrays: np.stack(arrays, op.axis))
+split = _rearranging(lambda op, a: np.split(a, op.indices_or_sections, op.axis))
+get_item = _rearranging(_get_item)
+_take = _rearranging(lambda op, a, indices: np.take(a, indices, op.axis))
+flatten = _rearranging(_flatten)
+reshape = _rearranging(lambda op, a: a.reshape(op.newshape))
+reshape_rows = _rearranging(lambda layer, a: a.reshape(len(a), *layer.target_shape))
+transpose = _rearranging(lambda op, a: a.transpose(op.axes))
+permute = _rearranging(lambda layer, a: a.transpose(0, *layer.dims))
+repeat_vector = _rearranging(lambda layer, a: np.repeat(a[:, None], layer.n, axis=1))
+expand_dims = _rearranging(lambda op, a: np.expand_dims(a, _axis(op)))
+squeeze = _rearranging(lambda op, a: np.squeeze(a, _axis(op)))
+flip = _rearranging(lambda op, a: np.flip(a, _axis(op)))
 
 
 def take(b: Builder, op: keras.Operation, x: Operand, indices: Operand) -> Ref | list[Ref]:

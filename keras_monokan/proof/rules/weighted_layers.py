@@ -29,6 +29,7 @@ WEIGHTS_PER_ENTRY = 128  # this many weights cost the proof about as much as one
 
 
 def mono_kan(b: Builder, layer: MonoKANDense, x: Ref) -> Ref:
+    """The rule for `MonoKANDense`: a sum of edges, then the activation, then the output clip."""
     edges = layer.edges()
     check_finite(edges.knots, edges.values, edges.slopes, edges.mid_slopes, edges.base_weight)
     if (np.diff(edges.knots, axis=1) < 1e-29).any():
@@ -36,22 +37,22 @@ def mono_kan(b: Builder, layer: MonoKANDense, x: Ref) -> Ref:
     base = activations.identify(edges.base_activation)
     if edges.base_activation and not (base or activations.never_gives_nan(edges.base_activation)):
         raise NoRuleError("its base activation may compute anything")
-    steepness = Interval(*map(np.array, base.slopes)) if base else Interval.everything(())
+    base_slope = Interval(*map(np.array, base.slopes)) if base else Interval.everything(())
     weight = intervals.multiply(
         Interval.point(edges.base_weight), Interval.around(1 / edges.base_scale[:, None])
     )
     convex, concave = ranges.curvature(edges)
-    up, down = edges.base_weight > 0, edges.base_weight < 0
-    bends_up, bends_down = not (base and base.concave), not (base and base.convex)
+    positive, negative = edges.base_weight > 0, edges.base_weight < 0
+    not_concave, not_convex = not (base and base.concave), not (base and base.convex)
     total = b.add(
         EdgeSum,
         [x.as_float()],
         layer=layer,
         slope=intervals.add(
-            Interval(*ranges.slope_range(edges)), intervals.multiply(weight, steepness)
+            Interval(*ranges.slope_range(edges)), intervals.multiply(weight, base_slope)
         ),
-        convex=convex & ~(up & bends_down) & ~(down & bends_up),
-        concave=concave & ~(up & bends_up) & ~(down & bends_down),
+        convex=convex & ~(positive & not_convex) & ~(negative & not_concave),
+        concave=concave & ~(positive & not_concave) & ~(negative & not_convex),
         values=partial(_edge_values, edges),
     )
     activated = b.activate(total, layer.activation)
@@ -59,7 +60,7 @@ def mono_kan(b: Builder, layer: MonoKANDense, x: Ref) -> Ref:
 
 
 def _edge_values(edges: Edges, x: Interval) -> Interval:
-    """Bounds on the units: the splines between the knots, as much tail as is reached, the base."""
+    """Bounds on each unit: the splines between the knots, their linear tails, and the base term."""
     x = Interval(x.low.T[:, :, None], x.high.T[:, :, None])  # (inputs, positions, 1)
     terms = Interval(*ranges.knot_span_range(edges)).map(lambda end: end[:, None])
     zero = np.zeros_like(x.low)
@@ -73,10 +74,13 @@ def _edge_values(edges: Edges, x: Interval) -> Interval:
     terms = intervals.add(
         terms, intervals.multiply(Interval.point(edges.base_weight[:, None]), reach)
     )
-    return intervals.add(intervals.total(terms).map(lambda end: end[0]), Interval.point(edges.bias))
+    return intervals.add(
+        intervals.sum_rows(terms).map(lambda end: end[0]), Interval.point(edges.bias)
+    )
 
 
-def linear(b: Builder, x: Ref, kernel: np.ndarray, bias: np.ndarray | float, **parts: Any) -> Ref:
+def linear(b: Builder, x: Ref, kernel: np.ndarray, bias: np.ndarray | float, **fields: Any) -> Ref:
+    """`x @ kernel + bias` as an `EdgeSum` whose edges are straight lines."""
     check_finite(kernel, bias)
     slope, straight = Interval.point(kernel), np.ones(kernel.shape, bool)
     return b.add(
@@ -87,7 +91,7 @@ def linear(b: Builder, x: Ref, kernel: np.ndarray, bias: np.ndarray | float, **p
         convex=straight,
         concave=straight,
         values=lambda v: intervals.add(intervals.matmul(v, slope), Interval.point(bias)),
-        **parts,
+        **fields,
     )
 
 
@@ -128,10 +132,10 @@ def batch_normalization(b: Builder, layer: layers.BatchNormalization, x: Ref) ->
 
 def normalization(b: Builder, layer: layers.Normalization, x: Ref) -> Ref:
     x, mean = x.as_float(), to_numpy(layer.mean)
-    spread = np.maximum(np.sqrt(to_numpy(layer.variance)), keras.config.epsilon())
+    std = np.maximum(np.sqrt(to_numpy(layer.variance)), keras.config.epsilon())
     if layer.invert:
-        return b.scale(x, Interval.around(spread), mean)
-    return b.scale(x, Interval.around(1 / spread), Interval.around(-mean / spread))
+        return b.scale(x, Interval.around(std), mean)
+    return b.scale(x, Interval.around(1 / std), Interval.around(-mean / std))
 
 
 def rescaling(b: Builder, layer: layers.Rescaling, x: Ref) -> Ref:

@@ -1,6 +1,6 @@
-"""What passes between Keras layers beside their results: flags, masks, dtypes and structure.
+"""What Keras passes between layers besides values: flags, masks, dtypes and structure.
 
-The probe is off, so each refusal here is the proof's own.
+The probe is off, so each refusal here comes from the proof itself.
 """
 
 from collections import OrderedDict
@@ -208,7 +208,7 @@ def test_whole_numbers_that_become_floats_first_are_proved(dtype):
 
 @pytest.mark.filterwarnings("ignore:.*(structure|must match)")
 @pytest.mark.parametrize(
-    ("own", "given"),
+    ("declared", "given"),
     [
         (lambda b, a: {"m": OrderedDict(b=b, a=a)}, lambda b, a: {"m": {"b": b, "a": a}}),
         (lambda b, a: {"m": {"a": a, "b": b}}, lambda b, a: {"m": OrderedDict(b=b, a=a)}),
@@ -218,9 +218,9 @@ def test_whole_numbers_that_become_floats_first_are_proved(dtype):
         (lambda b, a: ([b], {"k": a}), lambda b, a: ([b], {"k": a})),
     ],
 )
-def test_nested_inputs_are_matched_as_keras_matches_them(own, given):
+def test_nested_inputs_are_matched_as_keras_matches_them(declared, given):
     b, a = keras.Input((2,), name="b"), keras.Input((2,), name="a")
-    inner, (x, z) = keras.Model(own(b, a), b - a), inputs()
+    inner, (x, z) = keras.Model(declared(b, a), b - a), inputs()
     model = keras.Model([x, z], inner(given(x, z)))
     rows = normal(1, 2)
     slope = array(model([rows + 1, rows]) - model([rows, rows]))[0, 0]
