@@ -12,10 +12,11 @@ from keras_monokan.shapes.claim import Claim
 
 
 class MonotonicClamp(keras.callbacks.Callback):
-    """Clamps everything downstream of the selected inputs, for this `fit` and all later ones.
+    """A callback that clamps all layers downstream of the selected inputs, for every `fit`.
 
     It calls `constrain` before the first step, so the clamps run inside the compiled step and
-    cost no host work per batch. Where no clamp can help, `fit` stops before it changes a weight.
+    cost no host work per batch. They stay on the model after this `fit`. Where no clamp can help,
+    `fit` stops before it changes a weight.
 
     Args:
         monotonicity: The selected inputs' directions, as `certify` takes them.
@@ -73,7 +74,7 @@ class MonotonicClamp(keras.callbacks.Callback):
         model.train_function = first_step
 
     def on_train_end(self, logs: dict[str, float] | None = None) -> None:
-        """Project an average that `fit` has just written, for copies by `get_weights`."""
+        """Project the stored weights, which `use_ema` may just have replaced by their average."""
         for layer in nested_layers(self.model):
             if layer.trainable and clamp_of(layer):
                 store_weights_in_use(layer)

@@ -1,4 +1,4 @@
-"""Clamps a model, so that a claim holds whatever its weights become."""
+"""`constrain`, which clamps a model so that a claim holds whatever its weights become."""
 
 from typing import TypeVar
 
@@ -75,15 +75,15 @@ def constrain(
 
 
 def apply_claim(model: types.Model, claim: Claim, *, new: bool = False) -> list[keras.Layer]:
-    """Clamp `model`. Returns the layers whose compiled steps are now stale, if they have any.
+    """Clamp `model`, and return the layers whose models must be retraced.
 
     Args:
-        new: Whether its layers have just been made, so that no other model can hold them.
+        new: Whether the model's layers have just been made, so that no other model can hold them.
     """
     graph, shapes = read_claim(model, claim)
-    core = keras_model(model)
-    splines = [layer for layer in nested_layers(core) if isinstance(layer, MonoKANDense)]
-    shared = {} if new else shared_with_other_models(core, splines)
+    network = keras_model(model)
+    splines = [layer for layer in nested_layers(network) if isinstance(layer, MonoKANDense)]
+    shared = {} if new else shared_with_other_models(network, splines)
     by_default = [layer for layer in splines if id(layer) in shared and follows_default(layer)]
     keep_default = {id(layer): shared[id(layer)] for layer in by_default}
     plan = make_plan(graph, shapes, keep_default)
@@ -98,13 +98,16 @@ def apply_claim(model: types.Model, claim: Claim, *, new: bool = False) -> list[
     if stale:
         stale += shrink_steps_if_deep(splines)
     if shapes.limited.any() or shapes.output != OPEN:
-        follow_statistics(core)
+        follow_statistics(network)
     warn_once(notes)
     return stale
 
 
 def _check_new_bounds(plan: Plan, shared: dict[int, str]) -> list[str]:
-    """Notes on the shapes that this model loses to new bounds. Another model may lose none."""
+    """Warnings about the shapes that new output bounds take from this model's layers.
+
+    It raises an error if such a layer is shared with another model.
+    """
     notes = []
     for key, bounds in plan.bounds.items():
         layer = plan.layers[key]

@@ -1,4 +1,4 @@
-"""Puts a plan's rules on the layers, with a record of the claim that they keep."""
+"""Puts a plan's rules on the layers, and records the claim that they keep."""
 
 import json
 from collections.abc import Collection
@@ -23,12 +23,12 @@ UNRECORDED = "null"  # stands for the claim behind limits from a file of format 
 
 
 def install(plan: Plan, graph: Graph, shapes: Shapes, shared: Collection[int]) -> list[keras.Layer]:
-    """Clamp the plan's layers, or none of them. Returns those whose compiled steps are stale.
+    """Clamp all the plan's layers or none, and return those whose models must be retraced.
 
     Args:
         shared: The ids of the layers that keep their default direction for another model.
     """
-    record = _record(graph, shapes)
+    record = _serialize_claim(graph, shapes)
     clamps = []
     for key, layer in plan.layers.items():
         old = clamp_of(layer)
@@ -51,14 +51,15 @@ def clamp_of(layer: keras.Layer) -> Clamp | None:
 
 
 def set_clamp(layer: keras.Layer, clamp: Clamp) -> bool:
-    """Clamp a layer, and store the weights that it now computes with. Says if steps are stale."""
-    is_ours = isinstance(layer, MonoKANDense)
-    stale = layer.set_clamp(clamp) if is_ours else set_weight_clamp(layer, clamp)
+    """Clamp a layer and project its weights. Return whether its models must be retraced."""
+    is_spline = isinstance(layer, MonoKANDense)
+    stale = layer.set_clamp(clamp) if is_spline else set_weight_clamp(layer, clamp)
     store_weights_in_use(layer)
     return stale
 
 
 def store_weights_in_use(layer: keras.Layer) -> None:
+    """Overwrite the stored weights with their projection, which the layer computes with."""
     if isinstance(layer, MonoKANDense):
         layer.project_kernel()
     elif (weight := clampable_weight(layer)) is not None:
@@ -66,7 +67,7 @@ def store_weights_in_use(layer: keras.Layer) -> None:
 
 
 def has_limits(clamp: Clamp) -> bool:
-    """Whether the clamp holds sizes, which depend on the scale of the data, and not only signs."""
+    """Whether the clamp has slope limits or bounds, which depend on the scale of the data."""
     return clamp.output != OPEN or bool(clamp.rules.limited.any())
 
 
@@ -75,8 +76,11 @@ def recorded_claim(record: str) -> Claim:
     return Claim(**{name: restore_positions(value) for name, value in json.loads(record).items()})
 
 
-def _record(graph: Graph, shapes: Shapes) -> tuple[str, ...]:
-    """The claim by position, since a rebuilt model has other names. Nothing if it has no sizes."""
+def _serialize_claim(graph: Graph, shapes: Shapes) -> tuple[str, ...]:
+    """The claim as one JSON string, or as none if it has no slope limits or bounds.
+
+    Inputs are given by position, because a rebuilt model has other names.
+    """
     if not shapes.limited.any() and shapes.output == OPEN:
         return ()
     selected = np.flatnonzero(shapes.selected).tolist()

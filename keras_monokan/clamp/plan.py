@@ -1,4 +1,4 @@
-"""Turns signs into rules for each layer, and has the proof check that they are enough."""
+"""Turns the units' directions into rules for each layer, and has the proof check them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,9 +11,9 @@ from keras_monokan.clamp.signs import (
     CONCAVE,
     CONVEX,
     LIMIT,
-    RAW_LIMIT,
-    Signs,
-    Site,
+    NEW_LIMIT,
+    LayerUse,
+    SignSolver,
     channels,
 )
 from keras_monokan.clamped_layers import weight_clamp
@@ -43,6 +43,7 @@ class Plan:
     partly_reached: set[int] = field(default_factory=set)
 
     def restrict(self, step: Step, rules: EdgeRules) -> None:
+        """Add `rules` to those of the step's layer, or raise if the two contradict each other."""
         key = id(step.layer)
         self.layers[key] = step.layer
         before = self.rules.get(key, rules)
@@ -56,35 +57,37 @@ class Plan:
 
 
 def make_plan(graph: Graph, shapes: Shapes, shared: Mapping[int, str]) -> Plan:
-    """A plan under which the claim holds for all weights that it permits, or else an error.
+    """A plan under which the claim holds for all permitted weights. It raises if there is none.
 
     Args:
-        shared: As `Signs` takes it.
+        shared: By a layer's id, the name of another model that may rely on its default direction.
     """
     check_attainable(shapes)
     plan = Plan()
-    signs = Signs(graph, shapes, propagate(_permitted(graph, plan), len(shapes.keys)), shared)
-    depth = sum(bool((site.flags & LIMIT).any()) for site in signs.sites)
+    signs = SignSolver(
+        graph, shapes, propagate(_steps_for_any_weights(graph, plan), len(shapes.keys)), shared
+    )
+    depth = sum(bool((use.flags & LIMIT).any()) for use in signs.uses)
     low, high = _hidden_gain(shapes, depth)
-    scales = [_target_scale(graph.steps[site.index]) for site in signs.sites]
+    scales = [_target_scale(graph.steps[use.index]) for use in signs.uses]
     # A layer that scales to its target needs slopes of that size. All outputs share one factor,
     # because the first edges must suit them all.
     factor = max(filter(None, scales), default=1.0)
-    for site, scale in zip(signs.sites, scales, strict=True):
-        step = graph.steps[site.index]
+    for use, scale in zip(signs.uses, scales, strict=True):
+        step = graph.steps[use.index]
         gain = (low * factor, high * factor) if scale else (low, high)
-        plan.restrict(step, site.standing)
-        plan.restrict(step, _site_rules(step, site, gain))
-        if not site.sources.all():
+        plan.restrict(step, use.existing_rules)
+        plan.restrict(step, _rules_for_use(step, use, gain))
+        if not use.sources.all():
             plan.partly_reached.add(id(step.layer))
     if shapes.limited.any():
-        _limit_entries(graph, shapes, signs.sites, plan)
+        _limit_first_edges(graph, shapes, signs.uses, plan)
     if shapes.output != OPEN:
         _bound_outputs(graph, shapes, plan)
     if failures := _failures(graph, shapes, plan):
         failure = failures[0]
         step, reason = failure.step, failure.reason
-        if signs.conflict and failure.kind == "slope" and not isinstance(step, Opaque):
+        if signs.conflict and failure.part == "slope" and not isinstance(step, Opaque):
             step = signs.conflict
             reason = "it combines paths that run opposite ways, or has fixed weights that do"
         frozen = " It is frozen." if step.layer is not None and not step.layer.trainable else ""
@@ -109,20 +112,20 @@ def holds_for_any_weights(graph: Graph, shapes: Shapes) -> bool:
 
 
 def _failures(graph: Graph, shapes: Shapes, plan: Plan) -> list[Failure]:
-    permitted = replace(graph, steps=_permitted(graph, plan))
+    permitted = replace(graph, steps=_steps_for_any_weights(graph, plan))
     return find_failures(permitted, propagate(permitted.steps, len(shapes.keys)), shapes)
 
 
 def _hidden_gain(shapes: Shapes, depth: int) -> Bounds:
-    """How much each layer after the first may scale a limited slope.
+    """Bounds on the factor by which each layer after the first may scale a limited slope.
 
     Half of the room between the limits, on a log scale, goes to the first layer.
     """
     near = np.minimum(abs(shapes.low), abs(shapes.high))
     far = np.maximum(abs(shapes.low), abs(shapes.high))
-    apart = (shapes.low > 0) | (shapes.high < 0)  # the slope may not reach zero
-    ratio = np.maximum(near[apart] / far[apart], 0.01).max(initial=0)
-    capped = (shapes.limited & ~(apart & np.isinf(far))).any()
+    excludes_zero = (shapes.low > 0) | (shapes.high < 0)
+    ratio = np.maximum(near[excludes_zero] / far[excludes_zero], 0.01).max(initial=0)
+    capped = (shapes.limited & ~(excludes_zero & np.isinf(far))).any()
     return float(ratio ** (0.5 / max(depth, 1))), 1.0 if capped else np.inf
 
 
@@ -144,29 +147,30 @@ def _signed(
     )
 
 
-def _site_rules(step: Step, site: Site, gain: Bounds) -> EdgeRules:
+def _rules_for_use(step: Step, use: LayerUse, gain: Bounds) -> EdgeRules:
+    """The rules that give one use of a layer the directions and curvature that it needs."""
     if isinstance(step, Scale):
-        return EdgeRules.from_signs((site.sources * site.units)[:, None])
-    flags = site.flags[:, None]
+        return EdgeRules.from_signs((use.sources * use.units)[:, None])
+    flags = use.flags[:, None]
     if isinstance(step, Leaky):
         # Its slope below zero is at most 1 in a convex curve, and at least 1 in a concave one.
-        limited = flags & (LIMIT | RAW_LIMIT) != 0
+        limited = flags & (LIMIT | NEW_LIMIT) != 0
         low = np.where(flags & CONCAVE != 0, 1.0, np.where(limited, gain[0], 0.0))
         high = np.where(flags & CONVEX != 0, 1.0, np.where(limited, gain[1], np.inf))
-        return EdgeRules.of(np.where(site.units[:, None] != 0, low, -np.inf), high)
-    carries = (flags & LIMIT != 0) & ~site.standing.pruned
-    fan_in = np.maximum(carries.sum(axis=0), 1)
+        return EdgeRules.of(np.where(use.units[:, None] != 0, low, -np.inf), high)
+    carries_limit = (flags & LIMIT != 0) & ~use.existing_rules.pruned
+    fan_in = np.maximum(carries_limit.sum(axis=0), 1)
     low, high = _signed(
-        site.sources[:, None] * site.units,
-        np.where(carries, gain[0] / fan_in, 0.0),
-        np.where(carries, gain[1] / fan_in, np.inf),
+        use.sources[:, None] * use.units,
+        np.where(carries_limit, gain[0] / fan_in, 0.0),
+        np.where(carries_limit, gain[1] / fan_in, np.inf),
     )
     if not isinstance(step.layer, MonoKANDense):
         return EdgeRules.of(low, high)
-    up, down = flags & CONVEX != 0, flags & CONCAVE != 0
-    rising, falling = site.units > 0, site.units < 0
-    convex = (up & rising) | (down & falling)
-    concave = (down & rising) | (up & falling)
+    needs_convex, needs_concave = flags & CONVEX != 0, flags & CONCAVE != 0
+    rising, falling = use.units > 0, use.units < 0
+    convex = (needs_convex & rising) | (needs_concave & falling)
+    concave = (needs_concave & rising) | (needs_convex & falling)
     return EdgeRules.of(low, high, convex, concave)
 
 
@@ -174,8 +178,13 @@ def _any_values(units: int, x: Interval) -> Interval:
     return Interval.everything((len(x.low), units))
 
 
-def _permitted(graph: Graph, plan: Plan, slopes: dict[int, Interval] | None = None) -> list[Step]:
-    """The steps with every weight that the plan permits in place of the present ones."""
+def _steps_for_any_weights(
+    graph: Graph, plan: Plan, slopes: dict[int, Interval] | None = None
+) -> list[Step]:
+    """The steps, with each trainable weight widened to the interval that the plan permits.
+
+    `slopes` overrides the edges' slopes in some steps, by step index.
+    """
     steps = list(graph.steps)
     for index, step in enumerate(steps):
         key = id(step.layer)
@@ -208,31 +217,32 @@ def _permitted(graph: Graph, plan: Plan, slopes: dict[int, Interval] | None = No
     return steps
 
 
-def _limit_entries(graph: Graph, shapes: Shapes, sites: list[Site], plan: Plan) -> None:
-    """Give the first edges on each limited input's paths the range that the rest leaves them.
+def _limit_first_edges(graph: Graph, shapes: Shapes, uses: list[LayerUse], plan: Plan) -> None:
+    """Limit the slopes of the first edges on each limited input's paths.
 
-    The end-to-end slope is linear in those edges' slopes, so two passes of the proof, with
-    them at 0 and at 1, measure what the rest of the model can do to it.
+    They get the range that the later layers leave. The end-to-end slope is linear in these edges'
+    slopes. So two passes of the proof, with the slopes at 0 and at 1, measure what the rest of the
+    model can do to it.
     """
     count = len(shapes.keys)
-    steps = _permitted(graph, plan)
+    steps = _steps_for_any_weights(graph, plan)
     facts = propagate(steps, count)
-    entries: dict[int, np.ndarray] = {}  # step: (features, inputs, units) signs of its first edges
-    for site in sites:
-        step = steps[site.index]
-        if isinstance(step, EdgeSum) and (site.flags & RAW_LIMIT).any():
-            arriving = facts[step.inputs[0]].slope.sign.reshape(count, -1, len(site.flags))
-            arriving = np.sign(arriving[shapes.limited].sum(axis=1)) * (site.flags & RAW_LIMIT != 0)
-            entries[site.index] = arriving[:, :, None] * site.units * ~site.standing.pruned
+    first_edges: dict[int, np.ndarray] = {}  # signs by step, (features, inputs, units)
+    for use in uses:
+        step = steps[use.index]
+        if isinstance(step, EdgeSum) and (use.flags & NEW_LIMIT).any():
+            arriving = facts[step.inputs[0]].slope.sign.reshape(count, -1, len(use.flags))
+            arriving = np.sign(arriving[shapes.limited].sum(axis=1)) * (use.flags & NEW_LIMIT != 0)
+            first_edges[use.index] = arriving[:, :, None] * use.units * ~use.existing_rules.pruned
     limited = np.flatnonzero(shapes.limited)
 
     def end_to_end(level: float) -> Interval:
         slopes = {}
-        for index, sign in entries.items():
+        for index, sign in first_edges.items():
             net = np.sign(sign.sum(axis=0))
-            own = steps[index].slope  # type: ignore[attr-defined]
-            slopes[index] = Interval(*(np.where(net != 0, level * net, end) for end in own))
-        out = output_facts(graph, propagate(_permitted(graph, plan, slopes), count))
+            permitted = steps[index].slope  # type: ignore[attr-defined]
+            slopes[index] = Interval(*(np.where(net != 0, level * net, end) for end in permitted))
+        out = output_facts(graph, propagate(_steps_for_any_weights(graph, plan, slopes), count))
         return out.slope.map(lambda end: end[limited])
 
     bypass, full = end_to_end(0.0), end_to_end(1.0)
@@ -247,14 +257,14 @@ def _limit_entries(graph: Graph, shapes: Shapes, sites: list[Site], plan: Plan) 
         high = np.fmin.reduce(high, 1, initial=np.inf)
         low = low * (1 + 4 * LIMIT_MARGIN * np.sign(low))
         high = high * (1 - 4 * LIMIT_MARGIN * np.sign(high))
-    for row in np.flatnonzero(low < high):  # where there is no room, the proof will object
-        for index, sign in entries.items():
+    for row in np.flatnonzero(low < high):  # where there is no room, the final check fails
+        for index, sign in first_edges.items():
             plan.restrict(steps[index], EdgeRules.of(*_signed(sign[row], low[row], high[row])))
 
 
 def _bound_outputs(graph: Graph, shapes: Shapes, plan: Plan) -> None:
-    """Clip the last layer before each output that is not within the bounds as it is."""
-    facts: list[Facts] = propagate(_permitted(graph, plan), len(shapes.keys))
+    """Clip the last `MonoKANDense` before each output that may leave `output_range`."""
+    facts: list[Facts] = propagate(_steps_for_any_weights(graph, plan), len(shapes.keys))
     pending = [(index, shapes.output) for index in graph.outputs.values()]
     while pending:
         index, (low, high) = pending.pop()
@@ -263,9 +273,9 @@ def _bound_outputs(graph: Graph, shapes: Shapes, plan: Plan) -> None:
         if low <= value.low.min() and value.high.max() <= high:
             continue
         if isinstance(step, Pointwise) and step.layer is not None and step.layer.trainable:
-            own = plan.bounds.get(id(step.layer), step.activation.parameters)
-            if max(low, own[0]) < min(high, own[1]):
-                plan.bounds[id(step.layer)] = (max(low, own[0]), min(high, own[1]))
+            current = plan.bounds.get(id(step.layer), step.activation.parameters)
+            if max(low, current[0]) < min(high, current[1]):
+                plan.bounds[id(step.layer)] = (max(low, current[0]), min(high, current[1]))
                 continue
         elif isinstance(step, Gather):
             pending += [(earlier, (low, high)) for earlier in step.inputs]
@@ -273,8 +283,8 @@ def _bound_outputs(graph: Graph, shapes: Shapes, plan: Plan) -> None:
         elif isinstance(step, Scale) and step.layer is None and step.factor.sign.all():
             factor, shift = step.factor.low, step.shift.low
             ends = np.array([[low], [high]])
-            spare = LIMIT_MARGIN * np.where(np.isfinite(ends), abs(ends) + abs(shift), 0)
-            ends = np.sort((ends + spare * [[1], [-1]] - shift) / factor, axis=0)
+            margin = LIMIT_MARGIN * np.where(np.isfinite(ends), abs(ends) + abs(shift), 0)
+            ends = np.sort((ends + margin * [[1], [-1]] - shift) / factor, axis=0)
             pending.append((step.inputs[0], (float(ends[0].max()), float(ends[1].min()))))
             continue
         raise ValueError(

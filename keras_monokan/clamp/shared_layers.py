@@ -1,4 +1,4 @@
-"""Keeps a clamp from taking away what a layer already promises, here or in another model."""
+"""Keeps a new clamp from breaking a shape that a layer has in this model or in another."""
 
 import gc
 
@@ -27,7 +27,7 @@ def shared_with_other_models(model: keras.Model, layers: list[MonoKANDense]) -> 
 
 
 def _is_same_model(model: keras.Model, other: keras.Model) -> bool:
-    """Whether `other` is `model`, a part of it, or a view of it with no splines of its own.
+    """Whether `other` is `model`, a part of it, or a view of it that adds no spline layer.
 
     A view holds the model, as a training wrapper does, or starts from the same inputs, as a model
     of its hidden activations does.

@@ -1,9 +1,10 @@
-"""Decides which way every unit downstream of the selected inputs must move.
+"""Decides whether each unit downstream of the selected inputs must rise or fall.
 
-Each entry of each tensor gets a label: 0 if no selected input reaches it, else plus or minus a
-variable that says whether the entry rises or falls as the outputs rise. A layer that can be
-clamped starts new variables for its units. Everything else ties variables together, and those
-left open mean "rises".
+Each entry of each tensor gets a label. The label is 0 if no selected input reaches the entry.
+Otherwise it is plus or minus a boolean variable, which says whether the entry rises or falls as the
+outputs rise. A layer that can be clamped introduces new variables for its units. Every other step
+makes variables equal or opposite, and a union-find solves these equations. A variable that stays
+undetermined means "rises".
 """
 
 from collections.abc import Mapping
@@ -33,11 +34,13 @@ from keras_monokan.shapes.edge_rules import EdgeRules
 
 RISES = 1  # the variable that is known to be true
 
-# What has reached an entry. A slope limit is RAW until it has passed a layer that can be clamped.
-SELECTED, CONVEX, CONCAVE, RAW_LIMIT, LIMIT, DECLARED = (1 << bit for bit in range(6))
+# Bit flags for the parts of the claim that reach an entry. A slope limit is a NEW_LIMIT until it
+# has passed a layer that can be clamped. DECLARED marks a shape from a layer's own arguments.
+SELECTED, CONVEX, CONCAVE, NEW_LIMIT, LIMIT, DECLARED = (1 << bit for bit in range(6))
 
 
 def can_clamp(step: Step) -> bool:
+    """Whether the step reads a trainable weight that `constrain` can restrict."""
     layer = step.layer
     if layer is None or not layer.trainable or isinstance(step, Pointwise):
         return False
@@ -47,41 +50,41 @@ def can_clamp(step: Step) -> bool:
 
 
 @dataclass
-class Site:
+class LayerUse:
     """One use of a layer that can be clamped.
 
     Attributes:
-        index: Its step.
-        flags: What reaches each input.
+        index: The index of its step.
+        flags: The bit flags of each input.
         sources: The label of each input, and after solving its sign.
         units: Likewise for each unit.
-        standing: The rules that the layer has, and keeps.
+        existing_rules: The rules that the layer has, and keeps.
     """
 
     index: int
     flags: np.ndarray
     sources: np.ndarray
     units: np.ndarray
-    standing: EdgeRules
+    existing_rules: EdgeRules
 
 
 @dataclass
-class _Ties:
-    """Union-find over signed variables."""
+class _SignedUnionFind:
+    """A union-find with parity: each variable is equal or opposite to its parent."""
 
     parent: list[int] = field(default_factory=lambda: [0, RISES])
 
-    def fresh(self, count: int) -> np.ndarray:
-        made = np.arange(len(self.parent), len(self.parent) + count)
-        self.parent.extend(made.tolist())
-        return made
+    def new_variables(self, count: int) -> np.ndarray:
+        labels = np.arange(len(self.parent), len(self.parent) + count)
+        self.parent.extend(labels.tolist())
+        return labels
 
     def root(self, label: int) -> int:
         while self.parent[abs(label)] != abs(label):
             label = self.parent[label] if label > 0 else -self.parent[-label]
         return label
 
-    def tie(self, first: np.ndarray, second: np.ndarray) -> bool:
+    def union(self, first: np.ndarray, second: np.ndarray) -> bool:
         """Make labels equal where both are set. Returns False if some pair is opposite."""
         pairs = np.stack([part.ravel() for part in np.broadcast_arrays(first, second)], axis=1)
         agreed = True
@@ -96,21 +99,21 @@ class _Ties:
         return np.array([self.root(label) for label in labels.tolist()], dtype=int)
 
     def parity(self, first: np.ndarray, second: np.ndarray) -> int:
-        """1 if some pair of labels is tied as equal, -1 if as opposite, and otherwise 0."""
+        """1 if some pair of labels is known to be equal, -1 if opposite, and otherwise 0."""
         first, second = self.roots(first), self.roots(second)
         tied = np.flatnonzero((abs(first) == abs(second)) & (first != 0))
         return int(first[tied[0]] // second[tied[0]]) if len(tied) else 0
 
 
-class Signs:
-    """Solves a graph for one set of shapes.
+class SignSolver:
+    """The solver that gives a sign to each input and unit of every layer that can be clamped.
 
     Args:
         facts: What holds of each step whatever training does to the weights.
         shared: By a layer's id, the name of another model that may rely on its default direction.
 
     Attributes:
-        sites: Every use of a layer that can be clamped, with signs.
+        uses: Every use of a layer that can be clamped, with signs.
         conflict: The first step that needed an entry to rise and to fall, if any.
     """
 
@@ -118,60 +121,66 @@ class Signs:
         self, graph: Graph, shapes: Shapes, facts: list[Facts], shared: Mapping[int, str]
     ) -> None:
         self._facts, self._shared = facts, shared
-        self.sites: list[Site] = []
+        self.uses: list[LayerUse] = []
         self.conflict: Step | None = None
-        self._graph, self._shapes, self._ties = graph, shapes, _Ties()
-        self._seen: list[tuple[np.ndarray, np.ndarray]] = []
+        self._graph, self._shapes, self._variables = graph, shapes, _SignedUnionFind()
+        self._visited: list[tuple[np.ndarray, np.ndarray]] = []
         for step in graph.steps:
-            self._seen.append(self._visit(step))
+            self._visited.append(self._visit(step))
         for index in graph.outputs.values():
-            self._tie(graph.steps[index], self._seen[index][0], np.array(RISES))
-        self._honour_standing_rules()
-        self._tie_uses_of_one_layer()
-        for site in self.sites:
-            if isinstance(graph.steps[site.index], Scale):  # keep scales positive where possible
-                self._ties.tie(site.sources, site.units)
-        for site in self.sites:
-            site.sources = np.sign(self._ties.roots(site.sources))
-            site.units = np.sign(self._ties.roots(site.units))
+            self._union(graph.steps[index], self._visited[index][0], np.array(RISES))
+        self._match_existing_rules()
+        self._match_uses_of_one_layer()
+        for use in self.uses:
+            if isinstance(graph.steps[use.index], Scale):  # keep scales positive where possible
+                self._variables.union(use.sources, use.units)
+        for use in self.uses:
+            use.sources = np.sign(self._variables.roots(use.sources))
+            use.units = np.sign(self._variables.roots(use.units))
 
-    def _tie(self, step: Step, first: np.ndarray, second: np.ndarray) -> None:
-        if not self._ties.tie(first, second):
+    def _union(self, step: Step, first: np.ndarray, second: np.ndarray) -> None:
+        if not self._variables.union(first, second):
             self.conflict = self.conflict or step
 
-    def _unite(self, step: Step, labels: np.ndarray, flags: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Make the entries along the first axis agree."""
+    def _merge_entries(
+        self, step: Step, labels: np.ndarray, flags: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Give the entries along the first axis one label, and combine their flags."""
         one = np.take_along_axis(labels, (labels != 0).argmax(axis=0)[None], axis=0)
-        self._tie(step, labels, one)
+        self._union(step, labels, one)
         return one[0], np.bitwise_or.reduce(flags, axis=0)
 
     def _visit(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
+        """The label and the flags of each entry of a step."""
         if isinstance(step, Source):
             shapes = self._shapes
-            flags = SELECTED * shapes.selected + RAW_LIMIT * shapes.limited
+            flags = SELECTED * shapes.selected + NEW_LIMIT * shapes.limited
             flags += CONVEX * (shapes.curvature > 0) + CONCAVE * (shapes.curvature < 0)
             return RISES * shapes.direction[step.feature], flags[step.feature]
         if not isinstance(step, Gather | Merge | Pointwise | Scale | EdgeSum | Product | Leaky):
-            return np.zeros(step.size, int), np.zeros(step.size, int)  # the proof will object
-        labels, flags = (np.concatenate([self._seen[i][k] for i in step.inputs]) for k in (0, 1))
+            # If a selected input reaches an opaque step, the plan's final check reports it.
+            return np.zeros(step.size, int), np.zeros(step.size, int)
+        labels, flags = (np.concatenate([self._visited[i][k] for i in step.inputs]) for k in (0, 1))
         if isinstance(step, Gather):
             return labels[step.index], flags[step.index]
         if isinstance(step, Product):
-            labels = labels * self._signs_of_partners(step)
+            labels = labels * self._other_factor_signs(step)
         if isinstance(step, Merge | Product):
-            labels, flags = self._unite(step, *(a.reshape(-1, step.size) for a in (labels, flags)))
+            labels, flags = self._merge_entries(
+                step, *(a.reshape(-1, step.size) for a in (labels, flags))
+            )
         elif isinstance(step, EdgeSum):
             return self._edge_sum(step, labels, flags)
         elif isinstance(step, Scale) and can_clamp(step):
-            return self._batch_scale(step, labels, flags)
+            return self._batch_normalization(step, labels, flags)
         elif isinstance(step, Scale):
             return labels * step.factor.sign, flags * ~step.factor.zero
         elif isinstance(step, Leaky) and can_clamp(step):
             self._leaky(step, flags)
         return labels, flags
 
-    def _signs_of_partners(self, step: Product) -> np.ndarray:
-        """Which way the product moves with each factor's entries, end to end."""
+    def _other_factor_signs(self, step: Product) -> np.ndarray:
+        """The sign of the product's derivative in each entry of both factors, concatenated."""
         first, second = (self._facts[index].value.sign for index in step.inputs)
         return np.concatenate([second, -first if step.divides else first])
 
@@ -180,17 +189,19 @@ class Signs:
         reaching = np.zeros(np.prod(step.layer.alpha.shape), int)
         np.bitwise_or.at(reaching, channels(step), flags)
         rises = RISES * (reaching & SELECTED != 0)
-        self.sites.append(Site(len(self._seen), reaching, rises, rises, _standing(step, reaching)))
+        self.uses.append(
+            LayerUse(len(self._visited), reaching, rises, rises, _existing_rules(step, reaching))
+        )
 
-    def _batch_scale(
+    def _batch_normalization(
         self, step: Scale, labels: np.ndarray, flags: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         channel = channels(step)
         by_channel = np.argsort(channel, kind="stable").reshape(channel.max() + 1, -1).T
-        sources, reaching = self._unite(step, labels[by_channel], flags[by_channel])
-        units = self._ties.fresh(len(sources)) * (sources != 0)
-        self.sites.append(
-            Site(len(self._seen), reaching, sources, units, _standing(step, reaching))
+        sources, reaching = self._merge_entries(step, labels[by_channel], flags[by_channel])
+        units = self._variables.new_variables(len(sources)) * (sources != 0)
+        self.uses.append(
+            LayerUse(len(self._visited), reaching, sources, units, _existing_rules(step, reaching))
         )
         return units[channel], flags
 
@@ -198,38 +209,42 @@ class Signs:
         self, step: EdgeSum, labels: np.ndarray, flags: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         inputs, count = step.convex.shape
-        sources, reaching = self._unite(step, *(a.reshape(-1, inputs) for a in (labels, flags)))
+        sources, reaching = self._merge_entries(
+            step, *(a.reshape(-1, inputs) for a in (labels, flags))
+        )
         if can_clamp(step):
-            standing = _standing(step, reaching | DECLARED * (id(step.layer) in self._shared))
-            live = np.broadcast_to(~standing.pruned, (inputs, count))
+            existing_rules = _existing_rules(
+                step, reaching | DECLARED * (id(step.layer) in self._shared)
+            )
+            live = np.broadcast_to(~existing_rules.pruned, (inputs, count))
             passed = np.bitwise_or.reduce(reaching[:, None] * live, axis=0)
-            passed = np.where(passed & RAW_LIMIT, passed & ~RAW_LIMIT | LIMIT, passed)
-            units = self._ties.fresh(count) * (passed & SELECTED != 0)
-            self.sites.append(Site(len(self._seen), reaching, sources, units, standing))
+            passed = np.where(passed & NEW_LIMIT, passed & ~NEW_LIMIT | LIMIT, passed)
+            units = self._variables.new_variables(count) * (passed & SELECTED != 0)
+            self.uses.append(LayerUse(len(self._visited), reaching, sources, units, existing_rules))
         else:
             live = ~step.slope.zero
             passed = np.bitwise_or.reduce(reaching[:, None] * live, axis=0)
-            units = self._ties.fresh(count) * ((sources != 0) @ live)
-            self._tie(step, sources[:, None] * step.slope.sign, units)
+            units = self._variables.new_variables(count) * ((sources != 0) @ live)
+            self._union(step, sources[:, None] * step.slope.sign, units)
         layer = step.layer
         if isinstance(layer, MonoKANDense):
             passed |= DECLARED * declared_shapes(layer, inputs, with_default=False).selected.any()
         return np.tile(units, step.size // count), np.tile(passed, step.size // count)
 
-    def _honour_standing_rules(self) -> None:
-        """Tie signs to the directions that layers already have, last layer first."""
-        turned = False  # whether a layer further on has a reason to take falling inputs
-        for site in reversed(self.sites):
-            step = self._graph.steps[site.index]
+    def _match_existing_rules(self) -> None:
+        """Match the signs to the directions that the layers already have, last layer first."""
+        later_decreasing = False  # whether a later layer is declared decreasing in a hidden unit
+        for use in reversed(self.uses):
+            step = self._graph.steps[use.index]
             if isinstance(step, Leaky):
                 continue
-            direction = site.standing.direction
-            units = site.units[:, None] if isinstance(step, Scale) else site.units
-            needed = site.sources[:, None] * direction
-            # A later layer could undo a wrong direction here, but that is not what anyone means.
-            open_ended = abs(self._ties.roots(site.units)).reshape(units.shape) > RISES
-            undone = not turned and ((needed == -RISES) & open_ended).any()
-            if undone or not self._ties.tie(needed, units):
+            direction = use.existing_rules.direction
+            units = use.units[:, None] if isinstance(step, Scale) else use.units
+            needed = use.sources[:, None] * direction
+            # A later layer could reverse a wrong direction here, but no user would intend that.
+            undetermined = abs(self._variables.roots(use.units)).reshape(units.shape) > RISES
+            needs_reversal = not later_decreasing and ((needed == -RISES) & undetermined).any()
+            if needs_reversal or not self._variables.union(needed, units):
                 origin = "from its `monotonicity` or from an earlier clamp. Make the two agree"
                 if other := self._shared.get(id(step.layer)):
                     origin = (
@@ -240,28 +255,28 @@ class Signs:
                     f"The selection contradicts the directions that {step.name} already has, "
                     f"{origin}."
                 )
-            turned |= bool(((direction < 0) & (abs(site.sources[:, None]) > RISES)).any())
+            later_decreasing |= bool(((direction < 0) & (abs(use.sources[:, None]) > RISES)).any())
 
-    def _tie_uses_of_one_layer(self) -> None:
+    def _match_uses_of_one_layer(self) -> None:
         """Give an edge one direction in all its uses.
 
         So two uses have the same signs at both ends, or the opposite signs at both ends. Uses for
         which that is already decided go first, since they may decide it for others.
         """
-        uses: dict[int, list[np.ndarray]] = {}
-        for site in self.sites:
-            layer = self._graph.steps[site.index].layer
-            uses.setdefault(id(layer), []).append(np.concatenate([site.sources, site.units]))
+        by_layer: dict[int, list[np.ndarray]] = {}
+        for use in self.uses:
+            layer = self._graph.steps[use.index].layer
+            by_layer.setdefault(id(layer), []).append(np.concatenate([use.sources, use.units]))
         pending = []
-        for labels in uses.values():
+        for labels in by_layer.values():
             fullest, *others = sorted(labels, key=np.count_nonzero, reverse=True)
             pending += [(fullest, other) for other in others]
         while pending:
-            parities = [self._ties.parity(*pair) for pair in pending]
+            parities = [self._variables.parity(*pair) for pair in pending]
             if not any(parities):
                 parities[0] = 1
             for (first, second), parity in zip(pending, parities, strict=True):
-                self._ties.tie(first, parity * second)  # the plan reports a contradiction
+                self._variables.union(first, parity * second)  # the plan reports a contradiction
             pending = [pair for pair, parity in zip(pending, parities, strict=True) if not parity]
 
 
@@ -273,7 +288,8 @@ def channels(step: Scale | Leaky) -> np.ndarray:
     return np.indices((1, *step.shape))[step.layer.axis].ravel()
 
 
-def _standing(step: Step, flags: np.ndarray) -> EdgeRules:
+def _existing_rules(step: Step, flags: np.ndarray) -> EdgeRules:
+    """The rules that the step's layer already has, and that a new clamp must keep."""
     layer = step.layer
     if not isinstance(layer, MonoKANDense):
         clamp = weight_clamp(layer)

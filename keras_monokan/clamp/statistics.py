@@ -1,4 +1,4 @@
-"""A `Normalization` whose new statistics carry over to the slope limits and bounds around it."""
+"""Recomputes a model's slope limits and bounds when a `Normalization` gets new statistics."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -27,15 +27,18 @@ from keras_monokan.shapes.declaration import Clamp
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.edges import to_numpy
 
-Kept = list[tuple[keras.Model, str]]  # models, each with the record of a claim that it keeps
+ModelClaims = list[tuple[keras.Model, str]]  # models, each with the record of a claim that it keeps
 
 
 @clamped_class
 class Normalization(ClampedLayer, keras.layers.Normalization):
-    """Keras calls `finalize_state` whenever it puts new statistics to use."""
+    """A Keras `Normalization` that updates the model's clamps when its statistics change.
 
-    _first_statistics: Mapping[str, Any] | None = None
-    _follows = True
+    Keras calls `finalize_state` whenever it puts new statistics to use.
+    """
+
+    _first_statistics: Mapping[str, Any] | None = None  # from a config, set in `build`
+    _follows = True  # whether new statistics make it recompute the limits
 
     def build(self, input_shape: tuple[int | None, ...]) -> None:
         self._follows = False
@@ -48,12 +51,12 @@ class Normalization(ClampedLayer, keras.layers.Normalization):
         self._follows = True
 
     def finalize_state(self) -> None:
-        kept = claims_that_hold(self) if self._follows else []
+        claims = claims_that_hold(self) if self._follows else []
         before = self.saved_clamp()
         super().finalize_state()
         _copy_statistics(self)
         if before is not None and before != self.saved_clamp():
-            retrace_models_using([self, *recompute_limits(kept, self.name)])
+            retrace_models_using([self, *recompute_limits(claims, self.name)])
 
     def saved_clamp(self) -> Mapping[str, Any] | None:
         """The statistics in use, for which the limits were worked out."""
@@ -99,7 +102,7 @@ def follow_statistics(model: keras.Model) -> None:
 
 
 def _copy_statistics(layer: keras.Layer) -> None:
-    """On PyTorch they are views of the weights, and would change before the limits could."""
+    """Copy the statistics, since on PyTorch they are views that would change before the limits."""
     if layer.mean is not None:
         layer.mean, layer.variance = keras.ops.copy(layer.mean), keras.ops.copy(layer.variance)
 
@@ -109,9 +112,12 @@ def _clamps_with_limits(model: keras.Model) -> list[tuple[keras.Layer, Clamp]]:
     return [(layer, clamp) for layer, clamp in clamps if clamp and has_limits(clamp)]
 
 
-def claims_that_hold(layer: keras.Layer) -> Kept:
-    """A layer does not know its models, so each recorded claim is tried on all that hold it."""
-    kept = []
+def claims_that_hold(layer: keras.Layer) -> ModelClaims:
+    """The recorded claims that the clamps keep, in each model that contains `layer`.
+
+    A layer does not know its models, so each recorded claim is tried on each of them.
+    """
+    claims = []
     for model in models_using([layer]):
         records = {record for _, clamp in _clamps_with_limits(model) for record in clamp.claims}
         for record in sorted(records - {UNRECORDED}):
@@ -120,16 +126,19 @@ def claims_that_hold(layer: keras.Layer) -> Kept:
             except ValueError:  # it names inputs or outputs of another model
                 continue
             if holds_for_any_weights(graph, shapes):
-                kept.append((model, record))
-    return kept
+                claims.append((model, record))
+    return claims
 
 
-def recompute_limits(kept: Kept, cause: str) -> list[keras.Layer]:
-    """Drop the limits that the `kept` claims alone asked for, and work them out afresh."""
-    records = {record for _, record in kept}
+def recompute_limits(claims: ModelClaims, cause: str) -> list[keras.Layer]:
+    """Drop the limits that only `claims` asked for, and compute them again.
+
+    It returns the layers whose models must be retraced. `cause` is the layer that a warning names.
+    """
+    records = {record for _, record in claims}
     old = {
         id(layer): (layer, clamp)
-        for model, _ in kept
+        for model, _ in claims
         for layer, clamp in _clamps_with_limits(model)
     }
     for layer, clamp in old.values():
@@ -137,7 +146,7 @@ def recompute_limits(kept: Kept, cause: str) -> list[keras.Layer]:
             set_clamp(layer, _signs_only(layer, clamp))
     stale = [layer for layer, _ in old.values()]
     try:
-        for model, record in kept:
+        for model, record in claims:
             graph, shapes = read_claim(model, recorded_claim(record))
             splines = [layer for layer in nested_layers(model) if isinstance(layer, MonoKANDense)]
             shared = {id(layer): model.name for layer in splines if follows_default(layer)}
@@ -150,6 +159,7 @@ def recompute_limits(kept: Kept, cause: str) -> list[keras.Layer]:
 
 
 def _signs_only(layer: keras.Layer, clamp: Clamp) -> Clamp:
+    """The clamp with its directions and curvature, but without slope limits or bounds."""
     if isinstance(layer, keras.layers.PReLU):  # its limits do not depend on any scale
         return clamp
     rules = clamp.rules

@@ -1,1 +1,1 @@
-"""What a user can ask for: the claim, its parser, and the rules that it puts on edges."""
+"""Shape constraints: the claim that a user makes, its parser, and the rules for each edge."""

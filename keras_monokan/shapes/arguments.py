@@ -22,7 +22,7 @@ CURVATURES = {"convex": 1, "concave": -1, "none": 0}
 
 @dataclass(frozen=True)
 class Features:
-    """The inputs that a shape argument can speak of.
+    """The input features that a shape argument can refer to.
 
     Attributes:
         keys: One per feature: its name, or its position where it has none.
@@ -61,7 +61,7 @@ class Features:
 
 
 def is_automatic(name: object) -> bool:
-    """Whether Keras made this name up for an input."""
+    """Whether this is a name that Keras generated for an input."""
     return bool(re.fullmatch(r"(keras_tensor|input_layer)(_\d+)?", str(name)))
 
 
@@ -74,7 +74,7 @@ def hint(wrong: object, names: Sequence[Any]) -> str:
     return f"Use one of {list(names[:20])}{' ...' if len(names) > 20 else ''}."
 
 
-def _word(value: object, argument: str, words: Mapping[str, int]) -> int:
+def _parse_sign(value: object, argument: str, words: Mapping[str, int]) -> int:
     if value is None:
         return 0
     if isinstance(value, str) and value in words:
@@ -120,7 +120,7 @@ def _is_pair(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class _Argument:
-    """One per-input argument: how to read an entry, and what stands for no constraint."""
+    """The parser of one per-input argument. `read` parses an entry, and `free` is the default."""
 
     name: str
     read: Callable[[Any], Any]
@@ -128,6 +128,7 @@ class _Argument:
     is_entry: Callable[[Any], bool] = lambda value: not _is_sequence(value)
 
     def spread(self, value: Any, features: Features) -> list[Any]:
+        """The argument as a list with one parsed entry per feature."""
         count = len(features.keys)
         if hasattr(value, "items"):
             return self._from_dict(value, features)
@@ -141,17 +142,17 @@ class _Argument:
         return [self.read(entry) for entry in value]
 
     def _from_dict(self, value: Any, features: Features) -> list[Any]:
-        found: dict[int, Any] = {}
+        entries: dict[int, Any] = {}
         for key, entry in value.items():
             positions = features.find(key, self.name)
             parts = self.spread(entry, Features.of(len(positions)))
             for position, part in zip(positions, parts, strict=True):
-                if found.setdefault(position, part) != part:
+                if entries.setdefault(position, part) != part:
                     raise ValueError(
                         f"`{self.name}` gives input {features.keys[position]!r} two entries "
                         "that contradict each other. Keep one."
                     )
-        return [found.get(position, self.free) for position in range(len(features.keys))]
+        return [entries.get(position, self.free) for position in range(len(features.keys))]
 
     def to_config(self, value: Any) -> Any:
         """The argument in plain types, checked as far as it can be without the inputs."""
@@ -169,8 +170,8 @@ def _plain(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-MONOTONICITY = _Argument("monotonicity", lambda v: _word(v, "monotonicity", DIRECTIONS), 0)
-CONVEXITY = _Argument("convexity", lambda v: _word(v, "convexity", CURVATURES), 0)
+MONOTONICITY = _Argument("monotonicity", lambda v: _parse_sign(v, "monotonicity", DIRECTIONS), 0)
+CONVEXITY = _Argument("convexity", lambda v: _parse_sign(v, "convexity", CURVATURES), 0)
 SLOPE_RANGE = _Argument(
     "slope_range",
     lambda v: parse_range(v, "slope_range"),
@@ -181,7 +182,7 @@ SLOPE_RANGE = _Argument(
 
 @dataclass(frozen=True)
 class Shapes:
-    """What a user asked of each input, and of the output.
+    """A resolved claim: each input's slope range and curvature, and the output's bounds.
 
     A direction is a slope range with one end at zero, so `low` and `high` hold both.
     """
@@ -203,10 +204,12 @@ class Shapes:
 
     @property
     def selected(self) -> np.ndarray:
+        """Where an input has any constraint."""
         return np.isfinite(self.low) | np.isfinite(self.high) | (self.curvature != 0)
 
 
 def is_limit(side: np.ndarray) -> np.ndarray:
+    """Where an end of a slope range is finite and not zero, so it limits more than the sign."""
     return np.isfinite(side) & (side != 0)
 
 

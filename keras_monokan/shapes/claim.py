@@ -1,4 +1,4 @@
-"""What a user claims of a model."""
+"""The `Claim`: the shape constraints that a user asks of a model."""
 
 from dataclasses import dataclass, replace
 
@@ -33,7 +33,7 @@ class Claim:
         return all(shape is None for shape in shapes)
 
     def or_nothing(self) -> "Claim":
-        """This claim, in a form that may ask for nothing. An empty one is taken for a slip."""
+        """This claim, marked so that it may ask for nothing. An empty claim is an error."""
         return replace(self, monotonicity="none") if self.monotonicity is None else self
 
     def checked(self) -> "Claim":
@@ -47,6 +47,7 @@ class Claim:
         )
 
     def resolve(self, features: Features) -> Shapes:
+        """The claim as arrays with one entry per feature."""
         return parse_shapes(
             features, self.monotonicity, self.convexity, self.slope_range, self.output_range
         )

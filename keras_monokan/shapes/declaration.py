@@ -1,4 +1,4 @@
-"""What a layer's arguments, and any clamp laid over them, demand of its edges."""
+"""Turns a layer's arguments, and any clamp on the layer, into rules for its edges."""
 
 import json
 import math
@@ -29,7 +29,7 @@ NO_SHARED_LIMITS = (
 )
 
 
-class Declared(Protocol):
+class LayerArguments(Protocol):
     """The arguments of a `MonoKANDense` that bear on its shapes."""
 
     name: str
@@ -46,7 +46,7 @@ class Declared(Protocol):
 
 @dataclass(frozen=True)
 class Clamp:
-    """What `constrain` and `prune` have added to a layer's own arguments.
+    """The constraints that `constrain` and `prune` have added to a layer's arguments.
 
     Attributes:
         rules: Extra rules for the edges.
@@ -84,7 +84,9 @@ class Clamp:
         return cls.from_config(json.loads(np.asarray(stored, dtype=np.uint8).tobytes()))
 
 
-def effective_rules(layer: Declared, clamp: Clamp | None, inputs: int) -> tuple[EdgeRules, Bounds]:
+def effective_rules(
+    layer: LayerArguments, clamp: Clamp | None, inputs: int
+) -> tuple[EdgeRules, Bounds]:
     """The edge rules and output bounds that a layer has under `clamp`."""
     resolved = clamp is not None and clamp.resolved
     rules = declared_rules(layer, inputs, with_default=not resolved)
@@ -103,23 +105,23 @@ def effective_rules(layer: Declared, clamp: Clamp | None, inputs: int) -> tuple[
     return rules, (low, high)
 
 
-def declared_rules(layer: Declared, inputs: int, *, with_default: bool) -> EdgeRules:
-    """The rules that `declared_shapes` gives the edges. One that is not connected is zero."""
+def declared_rules(layer: LayerArguments, inputs: int, *, with_default: bool) -> EdgeRules:
+    """The edge rules that a layer's arguments ask for. An unconnected edge is fixed at zero."""
     rules = EdgeRules.from_shapes(declared_shapes(layer, inputs, with_default=with_default))
-    kept = layer.connections
-    if kept is None:
+    connected = layer.connections
+    if connected is None:
         return rules
-    if len(kept) != inputs:
+    if len(connected) != inputs:
         raise ValueError(
-            f"`connections` has {len(kept)} rows, but the input of layer {layer.name!r} has "
+            f"`connections` has {len(connected)} rows, but the input of layer {layer.name!r} has "
             f"{inputs} features. Give it the shape (inputs, units)."
         )
-    low, high = (np.where(kept, end, 0) for end in (rules.low, rules.high))
+    low, high = (np.where(connected, end, 0) for end in (rules.low, rules.high))
     return EdgeRules.of(low, high, rules.convex, rules.concave)
 
 
 def parse_connections(connections: ArrayLike | None, units: int) -> np.ndarray | None:
-    """A copy as a boolean array that cannot be changed."""
+    """`connections` as a read-only boolean array of shape (inputs, units)."""
     if connections is None:
         return None
     try:
@@ -142,11 +144,11 @@ def parse_connections(connections: ArrayLike | None, units: int) -> np.ndarray |
     return array
 
 
-def declared_shapes(layer: Declared, inputs: int, *, with_default: bool) -> Shapes:
+def declared_shapes(layer: LayerArguments, inputs: int, *, with_default: bool) -> Shapes:
     """The shapes that a layer's arguments ask for.
 
-    An unset `monotonicity` is increasing in the inputs that have no `slope_range` of their own,
-    if `with_default`, and otherwise free.
+    With `with_default`, an unset `monotonicity` means increasing in each input that has no
+    `slope_range`. Without it, an unset `monotonicity` constrains nothing.
     """
     features = Features.of(inputs)
     monotonicity = layer.monotonicity
@@ -158,8 +160,8 @@ def declared_shapes(layer: Declared, inputs: int, *, with_default: bool) -> Shap
     )
 
 
-def check_arguments(layer: Declared) -> None:
-    """Refuse arguments that break each other, before the input's width is known."""
+def check_arguments(layer: LayerArguments) -> None:
+    """Refuse arguments that contradict each other, before the input's width is known."""
     keys: list[Any] = []
     for argument in (layer.monotonicity, layer.convexity, layer.slope_range):
         if isinstance(argument, dict):
@@ -178,7 +180,7 @@ def check_arguments(layer: Declared) -> None:
         _check_activations(layer, shapes)
 
 
-def _implied_width(layer: Declared, positions: list[int]) -> int:
+def _implied_width(layer: LayerArguments, positions: list[int]) -> int:
     """The fewest inputs that the arguments fit. Only `build` can check the real width."""
     for argument in (layer.monotonicity, layer.convexity):
         if isinstance(argument, list):
@@ -188,7 +190,8 @@ def _implied_width(layer: Declared, positions: list[int]) -> int:
     return max(positions, default=0) + 1
 
 
-def _check_activations(layer: Declared, shapes: Shapes) -> None:
+def _check_activations(layer: LayerArguments, shapes: Shapes) -> None:
+    """Refuse an activation that would break one of the layer's shapes."""
     for argument in ("base_activation", "activation"):
         function = getattr(layer, argument)
         if function is not None and activations.identify(function) is None:

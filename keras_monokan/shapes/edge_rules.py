@@ -1,4 +1,4 @@
-"""What each edge of a layer is allowed to do."""
+"""`EdgeRules`: the slope range and the curvature that each edge of a layer must keep."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -12,7 +12,9 @@ from keras_monokan.shapes.arguments import Shapes, is_limit
 
 @dataclass(frozen=True, eq=False)
 class EdgeRules:
-    """Arrays of shape (inputs, units), or (inputs, 1) where all units share a rule.
+    """The constraints on each edge of a layer.
+
+    Each array has shape (inputs, units), or (inputs, 1) where all units share a rule.
 
     An edge keeps its slope within `[low, high]`: `[0, inf]` is increasing and `[0, 0]` is
     pruned. An edge that is both `convex` and `concave` is a straight line.
@@ -27,6 +29,7 @@ class EdgeRules:
     def of(
         cls, low: ArrayLike, high: ArrayLike, convex: ArrayLike = False, concave: ArrayLike = False
     ) -> "EdgeRules":
+        """Rules from arrays that broadcast together, with one column if all units agree."""
         parts = np.broadcast_arrays(
             np.asarray(low, float),
             np.asarray(high, float),
@@ -38,6 +41,7 @@ class EdgeRules:
 
     @classmethod
     def from_signs(cls, signs: np.ndarray) -> "EdgeRules":
+        """Rules that are increasing for 1, decreasing for -1 and free for 0."""
         return cls.of(np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf))
 
     @classmethod
@@ -53,10 +57,11 @@ class EdgeRules:
         return EdgeRules(*map(function, (self.low, self.high, self.convex, self.concave)))
 
     def spread(self, units: int) -> "EdgeRules":
-        """With an entry for each unit, even where all share one."""
+        """The rules broadcast to one column per unit."""
         return self.map(lambda part: np.broadcast_to(part, (len(part), units)))
 
     def __and__(self, other: "EdgeRules") -> "EdgeRules":
+        """The intersection: rules that demand both."""
         return EdgeRules.of(
             np.maximum(self.low, other.low),
             np.minimum(self.high, other.high),
@@ -81,14 +86,17 @@ class EdgeRules:
 
     @property
     def limited(self) -> np.ndarray:
+        """Where the slope range says more than a direction does."""
         return is_limit(self.low) | is_limit(self.high)
 
     @property
     def bent(self) -> np.ndarray:
+        """Where an edge has a curvature constraint."""
         return self.convex | self.concave
 
     @property
     def free(self) -> np.ndarray:
+        """Where an edge has no constraint."""
         return np.isinf(self.low) & np.isinf(self.high) & ~self.bent
 
     def to_config(self) -> dict[str, Any]:

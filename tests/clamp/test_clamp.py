@@ -1,3 +1,5 @@
+"""`constrain` and `MonotonicClamp` keep a claim through training, or say why they cannot."""
+
 import keras
 import numpy as np
 import pytest
