@@ -48,7 +48,7 @@ register_table_rules()  # its import also lets Keras load the layers of saved es
 
 
 def __getattr__(name: str) -> Any:
-    """Load what needs an optional package on first use."""
+    """Import the parts that need an optional package on first use."""
     if name in ("MonoKANClassifier", "MonoKANRegressor"):
         require("sklearn", "sklearn")
         module = name.removeprefix("MonoKAN").lower()

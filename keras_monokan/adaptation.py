@@ -19,7 +19,8 @@ from keras_monokan.spline.edges import to_numpy
 from keras_monokan.target_scaling import target_statistics
 from keras_monokan.types import Data, Rows, Tensor
 
-StandIn = Callable[[MonoKANDense, np.ndarray], np.ndarray]
+# Computes a layer's outputs from its inputs.
+NumpyCall = Callable[[MonoKANDense, np.ndarray], np.ndarray]
 
 
 def adapt(
@@ -29,9 +30,10 @@ def adapt(
 
     A column that comes from the data gets knots at its quantiles. One that comes from another
     `MonoKANDense` gets even knots over its range. The curves stretch with their knots, so adapt
-    before training. Frozen layers keep their knots, and a shared layer takes them from its
-    first use. Memory is bounded: at most 65,536 rows are kept. On an error nothing changes.
-    Processes that train one model together all get the knots of the first process.
+    before training. Frozen layers keep their knots. A layer that is called more than once takes
+    its knots from the first call. At most 65,536 rows are kept in memory. If `adapt` raises an
+    error, the model is unchanged. In distributed training, all processes get the knots of the
+    first process.
 
     Args:
         model: Any Keras model.
@@ -40,9 +42,9 @@ def adapt(
             or any iterable. NaNs are skipped.
         y: The targets of a regression, as `fit` takes them. The layer that gives the output then
             takes their mean and scale, so that raw targets train at an ordinary learning rate.
-            That must be a `MonoKANDense` without an activation. For a data set of pairs, pass
-            it here too.
-        steps: How many batches to read. An endless stream needs it.
+            That layer must be a `MonoKANDense` without an activation. If `data` is a data set of
+            (inputs, targets) pairs, pass the same data set as `y`.
+        steps: How many batches to read. It is required for an endless stream.
 
     Example:
         >>> model = keras.Sequential([keras.Input((1,)), MonoKANDense(1, num_knots=3)])
@@ -76,10 +78,10 @@ def adapt(
             pending.remove(id(layer))
             with processes.failing_together():
                 knots = layer.knots_for(x, hidden[id(layer)])
-            if layer.set_knots(processes.first(knots)):
+            if layer.set_knots(processes.broadcast(knots)):
                 stale.append(layer)
             if id(layer) in targets:
-                scaling = layer.read_scaling().with_target(*processes.first(targets[id(layer)]))
+                scaling = layer.read_scaling().with_target(*processes.broadcast(targets[id(layer)]))
                 if layer.set_scaling(scaling):
                     stale.append(layer)
         edges, flat = layer.edges(), x.reshape(-1, x.shape[-1])
@@ -91,7 +93,7 @@ def adapt(
 
     before = [layer.get_weights() for layer in layers]
     try:
-        with _standing_in(layers, place_then_evaluate):
+        with _override_in_numpy(layers, place_then_evaluate):
             model(rows)
     except BaseException:
         for layer, weights in zip(layers, before, strict=True):
@@ -99,10 +101,10 @@ def adapt(
         raise
     # How a slope limit is divided among the layers depends on the target's scale.
     limited = [layer for layer in layers if id(layer) in targets and layer.rules.limited.any()]
-    if kept := [claim for layer in limited for claim in claims_that_hold(layer)]:
-        stale += recompute_limits(kept, limited[0].name)
+    if claims := [claim for layer in limited for claim in claims_that_hold(layer)]:
+        stale += recompute_limits(claims, limited[0].name)
         pending.update(id(layer) for layer in layers if layer.trainable)
-        with _standing_in(layers, place_then_evaluate):  # the hidden values have another range now
+        with _override_in_numpy(layers, place_then_evaluate):  # the hidden ranges have changed
             model(rows)
     retrace_models_using([*stale, *shrink_steps_if_deep(layers)])
 
@@ -110,17 +112,18 @@ def adapt(
 def _check_shape(inputs: list[keras.KerasTensor], rows: Rows) -> None:
     if len(inputs) > 1 or inputs[0] is None or not isinstance(rows, np.ndarray):
         return
-    wanted = tuple(inputs[0].shape[1:])
-    found = (1,) if rows.ndim == 1 and wanted == (1,) else rows.shape[1:]
-    if len(found) != len(wanted) or any(w not in (None, f) for w, f in zip(wanted, found)):  # noqa: B905
+    expected = tuple(inputs[0].shape[1:])
+    actual = (1,) if rows.ndim == 1 and expected == (1,) else rows.shape[1:]
+    sizes = zip(expected, actual, strict=False)
+    if len(actual) != len(expected) or any(size not in (None, other) for size, other in sizes):
         raise ValueError(
-            f"`data` has rows of shape {rows.shape[1:]}, but the model takes {wanted}. "
+            f"`data` has rows of shape {rows.shape[1:]}, but the model takes {expected}. "
             "Pass the inputs as `fit` gets them, without targets. A data set must be batched."
         )
 
 
 def _check_lengths(data: Data, y: Data | None) -> None:
-    """Arrays only. A stream has no length until it is read."""
+    """Check that arrays have equal lengths. A stream's length is unknown until it is read."""
     shapes = [getattr(part, "shape", None) for part in (data, y)]
     if all(shapes) and shapes[0][0] != shapes[1][0]:  # type: ignore[index]
         raise ValueError(
@@ -132,7 +135,7 @@ def _check_lengths(data: Data, y: Data | None) -> None:
 def _hidden_columns(
     model: keras.Model, layers: list[MonoKANDense], row: Rows
 ) -> dict[int, np.ndarray]:
-    """Which inputs of each layer change when the layers before it give other outputs."""
+    """Find the inputs of each layer that depend on an earlier layer's outputs, by layer id."""
     generator = np.random.default_rng(0)
     seen: list[dict[int, np.ndarray]] = []
 
@@ -140,17 +143,19 @@ def _hidden_columns(
         seen[-1].setdefault(id(layer), np.nan_to_num(x).reshape(-1, x.shape[-1]))
         return generator.normal(size=(*x.shape[:-1], layer.units))
 
-    with _standing_in(layers, record):
+    with _override_in_numpy(layers, record):
         for _ in range(6):
             seen.append({})
             model(row)
     return {key: np.ptp([run[key] for run in seen], axis=0).any(axis=0) for key in seen[0]}
 
 
-def _standing_in(layers: list[MonoKANDense], stand_in: StandIn) -> AbstractContextManager[None]:
-    """Have `stand_in` compute each layer's outputs, in NumPy."""
+def _override_in_numpy(
+    layers: list[MonoKANDense], numpy_call: NumpyCall
+) -> AbstractContextManager[None]:
+    """Inside the block, `numpy_call` computes the outputs of each layer."""
 
     def on_tensors(layer: MonoKANDense, inputs: Tensor) -> Tensor:
-        return ops.convert_to_tensor(stand_in(layer, to_numpy(inputs)), layer.compute_dtype)
+        return ops.convert_to_tensor(numpy_call(layer, to_numpy(inputs)), layer.compute_dtype)
 
     return override_call({id(layer): partial(on_tensors, layer) for layer in layers})

@@ -1,6 +1,6 @@
-"""Keras's own layers under a clamp, which they keep for any stored weights.
+"""Subclasses of Keras layers that keep a clamp for any stored weights.
 
-A Keras constraint runs after an optimizer step and at no other time. So a clamped layer becomes a
+A Keras constraint runs only after an optimizer step. So a clamped layer becomes an instance of a
 subclass that also clips its weight inside `call`, and saves its clamp with its weights. Each
 subclass has its parent's name, because a weights file finds a layer by the name of its class.
 """
@@ -28,10 +28,10 @@ _SUBCLASSES: dict[type, type["ClampedLayer"]] = {}
 
 
 class ClampedLayer:
-    """The first base of each subclass. Its second base is the Keras class."""
+    """The mixin that every clamped subclass lists before its Keras base class."""
 
     def saved_clamp(self) -> Mapping[str, Any] | None:
-        """What a weights file must hold beside the weights, in plain types."""
+        """Return the clamp to save beside the weights, as JSON types."""
         raise NotImplementedError
 
     @classmethod
@@ -48,11 +48,11 @@ class ClampedLayer:
 
 
 def clamped_class(subclass: ClampedType) -> ClampedType:
-    """Register a subclass, and teach its Keras class to read a saved clamp.
+    """Register a subclass, and make its Keras class able to load a saved clamp.
 
-    `load_weights` fills a model that the user has just built from plain layers, as KerasTuner
-    does. Nothing else of this package runs then, so the Keras class itself must take the clamp.
-    Layers and files without a clamp load exactly as before.
+    `load_weights` often fills a model that was just built from plain layers, as in KerasTuner. No
+    other code of this package runs then, so the Keras class itself must read the clamp. Layers and
+    files without a clamp load exactly as before.
     """
     keras_class = subclass.__bases__[-1]
     _SUBCLASSES[keras_class] = subclass
@@ -76,9 +76,9 @@ def clamped_class(subclass: ClampedType) -> ClampedType:
 
 
 def keras_type(layer: object) -> type:
-    """The class of `layer`, or for a clamped layer the Keras class that it stands for."""
-    kind = type(layer)
-    return kind.__bases__[-1] if kind in _SUBCLASSES.values() else kind
+    """Return the class of `layer`, or for a clamped layer its Keras base class."""
+    layer_class = type(layer)
+    return layer_class.__bases__[-1] if layer_class in _SUBCLASSES.values() else layer_class
 
 
 class ClippedWeightLayer(ClampedLayer):
@@ -106,7 +106,7 @@ class ClippedWeightLayer(ClampedLayer):
 
     @classmethod
     def _check_loaded_weight(cls, layer: keras.Layer, constraint: WeightClamp) -> None:
-        """The layer has a clamp that the weights were not saved with.
+        """Handle a layer that has a clamp, when the file has none.
 
         A plain layer with a `WeightClamp` comes from a `.keras` file of format 1 or 2.
         """
@@ -115,16 +115,19 @@ class ClippedWeightLayer(ClampedLayer):
         if fits:
             layer.__class__ = cls
         elif isinstance(layer, cls):
-            note = (
+            message = (
                 f"The clamp of layer {layer.name!r} clips some of the loaded weights, so "
                 "predictions will differ from the saved model's."
             )
-            warn_once([note])
+            warn_once([message])
         else:
             _warn_of_lost_clamp(layer, "it was saved with weights that break it")
 
     def quantize(self: keras.Layer, *args: Any, **kwargs: Any) -> None:
-        """Keras quantizes only its own classes, and a quantized layer does not run `call`."""
+        """Quantize as the Keras class, which drops the clamp.
+
+        Keras does not quantize subclasses, and a quantized layer does not run `call`.
+        """
         subclass, weight = type(self), getattr(self, self.weight_name)
         weight.assign(weight_in_use(self))
         self.__class__ = keras_type(self)
@@ -137,13 +140,13 @@ class ClippedWeightLayer(ClampedLayer):
 
 
 class _ClippedView:
-    """A layer as Keras's own `call` reads it, with the clipped weight for the stored one."""
+    """A proxy of a layer for Keras's `call`, which has the clipped weight for the stored one."""
 
     def __init__(self, layer: keras.Layer) -> None:
         self._layer = layer
         stored = ops.convert_to_tensor(getattr(layer, layer.weight_name))
-        if stand_in := call_override_for(layer):
-            setattr(self, layer.weight_name, stand_in(stored))
+        if override := call_override_for(layer):
+            setattr(self, layer.weight_name, override(stored))
             return
         constraint = _constraint_of(layer)
         clipped = stored if constraint is None else constraint.clip(stored)
@@ -155,30 +158,40 @@ class _ClippedView:
 
 @clamped_class
 class Dense(ClippedWeightLayer, layers.Dense):
+    """A `Dense` layer that clips its kernel in every call."""
+
     def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
         return layers.Dense.call(_ClippedView(self), inputs, training)
 
 
 @clamped_class
 class Conv1D(ClippedWeightLayer, layers.Conv1D):
+    """A `Conv1D` layer that clips its kernel in every call."""
+
     def call(self, inputs: Tensor) -> Tensor:
         return layers.Conv1D.call(_ClippedView(self), inputs)
 
 
 @clamped_class
 class Conv2D(ClippedWeightLayer, layers.Conv2D):
+    """A `Conv2D` layer that clips its kernel in every call."""
+
     def call(self, inputs: Tensor) -> Tensor:
         return layers.Conv2D.call(_ClippedView(self), inputs)
 
 
 @clamped_class
 class Conv3D(ClippedWeightLayer, layers.Conv3D):
+    """A `Conv3D` layer that clips its kernel in every call."""
+
     def call(self, inputs: Tensor) -> Tensor:
         return layers.Conv3D.call(_ClippedView(self), inputs)
 
 
 @clamped_class
 class BatchNormalization(ClippedWeightLayer, layers.BatchNormalization):
+    """A `BatchNormalization` layer that clips its scale in every call."""
+
     weight_name = "gamma"
 
     def call(self, inputs: Tensor, training: bool | None = None, mask: Tensor = None) -> Tensor:
@@ -187,6 +200,8 @@ class BatchNormalization(ClippedWeightLayer, layers.BatchNormalization):
 
 @clamped_class
 class PReLU(ClippedWeightLayer, layers.PReLU):
+    """A `PReLU` layer that clips its negative-side slopes in every call."""
+
     weight_name = "alpha"
 
     def call(self, inputs: Tensor) -> Tensor:
@@ -194,7 +209,7 @@ class PReLU(ClippedWeightLayer, layers.PReLU):
 
 
 def clampable_weight(layer: keras.Layer) -> keras.Variable | None:
-    """The weight that a clamp would restrict, if this is a Keras layer that has one."""
+    """Return the weight that a clamp would restrict, if this Keras layer has one."""
     subclass = _SUBCLASSES.get(keras_type(layer))
     if subclass is None or not issubclass(subclass, ClippedWeightLayer):
         return None
@@ -202,14 +217,14 @@ def clampable_weight(layer: keras.Layer) -> keras.Variable | None:
 
 
 def weight_in_use(layer: keras.Layer) -> Tensor:
-    """The kernel, scale or slopes that `call` computes with."""
+    """Return the kernel, scale or slopes that `call` computes with."""
     constraint = _constraint_of(layer) if isinstance(layer, ClippedWeightLayer) else None
     weight = clampable_weight(layer)
     return weight if constraint is None else constraint.clip(weight)
 
 
 def weight_clamp(layer: keras.Layer) -> Clamp | None:
-    """The clamp on a layer's `clampable_weight`, if it has one."""
+    """Return the clamp on a layer's `clampable_weight`, if it has one."""
     constraint = _constraint_of(layer)
     return None if constraint is None else constraint.clamp
 
@@ -220,8 +235,8 @@ def set_weight_clamp(layer: keras.Layer, clamp: Clamp) -> bool:
     assert issubclass(subclass, ClippedWeightLayer)
     weight, old = getattr(layer, subclass.weight_name), _constraint_of(layer)
     stale = type(layer) is not subclass or old is None or old.rules != clamp.rules
-    users_own = weight.constraint if old is None else old.inner
-    weight.constraint = WeightClamp(clamp.rules.to_config(), users_own, clamp.claims)
+    user_constraint = weight.constraint if old is None else old.inner
+    weight.constraint = WeightClamp(clamp.rules.to_config(), user_constraint, clamp.claims)
     setattr(layer, f"{subclass.weight_name}_constraint", weight.constraint)
     layer.__class__ = subclass
     return stale
@@ -234,8 +249,8 @@ def _constraint_of(layer: keras.Layer) -> WeightClamp | None:
 
 
 def _warn_of_lost_clamp(layer: keras.Layer, reason: str) -> None:
-    note = (
+    message = (
         f"Layer {layer.name!r} does not keep the clamp in this file, because {reason}. Call "
         "`constrain` again, or `certify` before you rely on the model's shapes."
     )
-    warn_once([note])
+    warn_once([message])

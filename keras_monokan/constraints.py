@@ -1,4 +1,4 @@
-"""The constraints that run after each optimizer step."""
+"""The Keras constraints that project weights after each optimizer step."""
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
@@ -38,7 +38,7 @@ def check_degree(degree: object) -> int:
 class MonotoneProjection(keras.constraints.Constraint):
     """Projects a `MonoKANDense` kernel onto the edges that the paper's Theorem 3 allows.
 
-    A layer makes its own, at `layer.kernel.constraint`. Free edges pass unchanged, and
+    Each layer creates one, as `layer.kernel.constraint`. Free edges pass unchanged, and
     projecting twice is the same as projecting once.
 
     Args:
@@ -47,8 +47,8 @@ class MonotoneProjection(keras.constraints.Constraint):
             The two read the kernel differently, so this must match the layer's `projection`.
         knots: (inputs, K). Only "paper" and slope limits need them.
         rules: Per-edge rules, as `get_config` writes them. They replace `monotonicity`.
-        degree: The layer's.
-        gain: (units,). What the layer multiplies its kernel by. Only slope limits need it.
+        degree: The degree of the layer's splines.
+        gain: (units,). The layer's fixed factor on its kernel. Only slope limits need it.
 
     Shape:
         (2K + 2, inputs, units), in and out. With `degree=2` it has K + 3 rows.
@@ -80,15 +80,15 @@ class MonotoneProjection(keras.constraints.Constraint):
         self._storages: dict[tuple[int, ...], Storage] = {}
 
     def follow(self, read: Callable[[], tuple[Tensor, Tensor]]) -> None:
-        """Get the knots and the gain from `read` at each step, whoever writes them, as DDP does.
+        """Call `read` for the knots and the gain at each step, since DDP may overwrite them.
 
-        On JAX a constraint can read no other variable, so there it keeps its copies.
+        On JAX a constraint cannot read another variable, so there it keeps using its copies.
         """
         if self.knots is not None and keras.backend.backend() != "jax":
             self._read = read
 
     def storage_for(self, shape: Sequence[int]) -> Storage:
-        """The projection for kernels of this shape."""
+        """Return the storage that projects kernels of this shape."""
         key = tuple(shape)
         if key not in self._storages:
             num_knots = count_knots(key, self.degree)
@@ -107,19 +107,19 @@ class MonotoneProjection(keras.constraints.Constraint):
         if not self._copies:
             raise ValueError("This projection depends on the knots. Pass `knots`.")
         dtype = keras.backend.standardize_dtype(w.dtype)
-        wide = w if dtype == "float64" else ops.cast(w, "float32")  # or nearby knots would merge
+        wide = w if dtype == "float64" else ops.cast(w, "float32")  # 16 bits would merge knots
         knots, gain = self._read() if self._read else (copy.like(wide) for copy in self._copies)
         gains = row_gains(w.shape[0], gain)
         scaled = wide * gains
         projected = storage.project(scaled, make_grid(knots))
         return ops.where(ops.equal(projected, scaled), w, ops.cast(projected / gains, dtype))
 
-    def _present_state(self) -> dict[str, np.ndarray | None]:
+    def _current_state(self) -> dict[str, np.ndarray | None]:
         knots, gain = map(to_numpy, self._read()) if self._read else (self.knots, self.gain)
         return {"knots": knots, "gain": gain}
 
     def get_config(self) -> dict[str, Any]:
-        state = {k: None if v is None else v.tolist() for k, v in self._present_state().items()}
+        state = {k: None if v is None else v.tolist() for k, v in self._current_state().items()}
         return {
             "monotonicity": self.monotonicity,
             "method": self.method,
@@ -129,10 +129,10 @@ class MonotoneProjection(keras.constraints.Constraint):
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), **self._present_state(), "_read": None}
+        return {**vars(self), **self._current_state(), "_read": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle's cached storages may be another release's, so they are made anew."""
+        """Rebuild the cached storages, since a pickle may hold those of another release."""
         settings = {"method": state["method"], "knots": state["knots"], "rules": state["_rules"]}
         settings.update(degree=state.get("degree", 3), gain=state.get("gain", 1.0))
         self.__dict__.update(vars(MonotoneProjection(state["monotonicity"], **settings)))
@@ -144,7 +144,7 @@ class MonotoneProjection(keras.constraints.Constraint):
 
 @keras.saving.register_keras_serializable(package="keras_monokan")
 class WeightClamp(keras.constraints.Constraint):
-    """Clips another layer's kernel, scale or slopes, after the user's own constraint.
+    """A constraint that clips a Keras layer's kernel, scale or slopes, after any user constraint.
 
     It is in the layer's config, so it is cloned and saved with the model.
 

@@ -1,4 +1,4 @@
-"""The default start of a `MonoKANDense` kernel."""
+"""The default initializer of a `MonoKANDense` kernel."""
 
 import random
 from collections.abc import Callable, Sequence
@@ -19,14 +19,14 @@ from keras_monokan.types import Tensor
 
 @keras.saving.register_keras_serializable(package="keras_monokan")
 class NearLinear(keras.initializers.Initializer):
-    """Starts each edge as a nearly straight line from knot to knot, with a random slope.
+    """An initializer that makes each edge a nearly straight line with a random slope.
 
     Slopes are scaled so that unit-variance inputs give outputs of about that size at any depth.
 
     Args:
         scale: Multiplies all slopes.
-        noise: How far an edge strays from its line, relative to its slope.
-        seed: An integer makes the start repeatable.
+        noise: How far an edge deviates from its line, relative to its slope.
+        seed: An integer makes the initial weights repeatable.
 
     Example:
         >>> from keras_monokan import MonoKANDense
@@ -35,7 +35,7 @@ class NearLinear(keras.initializers.Initializer):
 
     def __init__(self, scale: float = 1.0, noise: float = 0.1, seed: int | None = None) -> None:
         self.scale, self.noise, self.seed = scale, noise, seed
-        # Drawn as Keras draws its own, so that `keras.utils.set_random_seed` governs it.
+        # Keras draws its seeds in the same way, so `keras.utils.set_random_seed` controls this one.
         self._seed = random.randint(1, 10**9) if seed is None else seed
 
     def __call__(self, shape: Sequence[int], dtype: str | None = None) -> Tensor:
@@ -43,7 +43,7 @@ class NearLinear(keras.initializers.Initializer):
         return ops.convert_to_tensor(self.draw(shape, free), dtype or keras.config.floatx())
 
     def draw(self, shape: Sequence[int], rules: EdgeRules, degree: int = 3) -> np.ndarray:
-        """A kernel that already keeps the signs of `rules`."""
+        """Draw a kernel that already has the signs that `rules` require."""
         generator = np.random.default_rng(self._seed)
         slopes = self._slopes(generator, shape[1:], rules)
         return self._lines(generator, slopes, shape, rules, degree)
@@ -51,19 +51,19 @@ class NearLinear(keras.initializers.Initializer):
     def draw_shared(
         self, shape: Sequence[int], units: int, rules: FactorRules, degree: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A kernel of splines with a mean slope near 1, and the weights of their edges.
+        """Draw a kernel of splines with a mean slope near 1, and the weights of their edges.
 
-        The splines are all the curvature that such a layer has, so each starts convex or concave.
+        A shared layer has no other source of curvature, so each spline starts convex or concave.
         """
         generator = np.random.default_rng(self._seed)
         slopes = self._slopes(generator, (shape[1], units), rules.weights)
         kernel = self._lines(generator, np.ones(shape[1:]), shape, rules.splines, degree)
-        along = control_places(count_knots(shape, degree), degree)
-        along = 2 * along / along.max() - 1 - generator.uniform(-0.3, 0.3, shape[1:])
-        bend = np.clip(3 * along, -0.9, 0.9) * generator.choice([-1, 1], shape[1:])
+        position = control_places(count_knots(shape, degree), degree)
+        position = 2 * position / position.max() - 1 - generator.uniform(-0.3, 0.3, shape[1:])
+        bend = np.clip(3 * position, -0.9, 0.9) * generator.choice([-1, 1], shape[1:])
         bend *= min(shape[1] / 32, 1)  # over few inputs the bends would not average out
         kernel[:LEVEL] *= 1 + bend * ~rules.splines.bent
-        return kernel, _turned_into(slopes, rules.weights.low, rules.weights.high)
+        return kernel, _with_allowed_signs(slopes, rules.weights.low, rules.weights.high)
 
     def _slopes(
         self, generator: np.random.Generator, shape: Sequence[int], rules: EdgeRules
@@ -84,15 +84,15 @@ class NearLinear(keras.initializers.Initializer):
         degree: int,
     ) -> np.ndarray:
         num_knots, kernel = count_knots(shape, degree), np.zeros(shape)
-        wobble = 1 + self.noise * generator.normal(size=kernel[:LEVEL].shape)
-        kernel[:LEVEL] = slopes * wobble * 4 / (num_knots - 1) * np.where(rules.bent, 0.25, 1)
-        return _turned_into(kernel, *sign_box(rules, num_knots, degree))
+        jitter = 1 + self.noise * generator.normal(size=kernel[:LEVEL].shape)
+        kernel[:LEVEL] = slopes * jitter * 4 / (num_knots - 1) * np.where(rules.bent, 0.25, 1)
+        return _with_allowed_signs(kernel, *sign_box(rules, num_knots, degree))
 
     def get_config(self) -> dict[str, Any]:
         return {"scale": self.scale, "noise": self.noise, "seed": self.seed}
 
 
-def first_weights(
+def weight_initializers(
     initializer: Any,
     splines: SeparateSplines | SharedSplines,
     shape: tuple[int, int, int],
@@ -100,19 +100,19 @@ def first_weights(
     knots: np.ndarray,
     gain: np.ndarray,
 ) -> tuple[Any, Any]:
-    """Initializers for a layer's stored kernel, and for its edge weights if it has any.
+    """Return initializers for a layer's stored kernel, and for its edge weights if it has any.
 
-    The curves start alike whatever their `gain`, so the stored values are divided by it.
+    The initial curves must not depend on `gain`, so the stored values are divided by it.
     """
     storage = splines.storage
-    is_ours = isinstance(initializer, NearLinear)
+    is_near_linear = isinstance(initializer, NearLinear)
     if isinstance(splines, SharedSplines):
-        drawer = initializer if is_ours else NearLinear()
+        near_linear = initializer if is_near_linear else NearLinear()
         factors = FactorRules(storage.rules, splines.weight_rules)
-        kernel, edge_weights = drawer.draw_shared(shape, units, factors, storage.degree)
-        return constant(kernel) if is_ours else initializer, constant(edge_weights / gain)
+        kernel, edge_weights = near_linear.draw_shared(shape, units, factors, storage.degree)
+        return constant(kernel) if is_near_linear else initializer, constant(edge_weights / gain)
     gains = row_gains(shape[0], gain, np)
-    if not is_ours:
+    if not is_near_linear:
         return lambda shape, dtype=None: _divided(initializer(shape, dtype=dtype), gains), None
     kernel = initializer.draw(shape, splines.rules, storage.degree)
     if not isinstance(storage, SlopeStorage):
@@ -123,7 +123,7 @@ def first_weights(
 
 
 def constant(value: np.ndarray) -> Callable[..., Tensor]:
-    """An initializer that gives `value`."""
+    """Return an initializer that gives `value`."""
     return lambda shape, dtype=None: ops.convert_to_tensor(value, dtype=dtype)
 
 
@@ -132,7 +132,7 @@ def _divided(values: Tensor, by: np.ndarray) -> Tensor:
     return values / ops.convert_to_tensor(by, keras.backend.standardize_dtype(values.dtype))
 
 
-def _turned_into(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """`values` with the signs that these bounds allow."""
-    turned = np.where(low == 0, abs(values), np.where(high == 0, -abs(values), values))
-    return np.clip(turned, low, high)
+def _with_allowed_signs(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Flip the signs of `values` where the bounds require it, and clip to the bounds."""
+    signed_values = np.where(low == 0, abs(values), np.where(high == 0, -abs(values), values))
+    return np.clip(signed_values, low, high)

@@ -1,4 +1,4 @@
-"""What a weights file or a list of weights holds of a `MonoKANDense`, in all formats."""
+"""Saves and loads the weights of a `MonoKANDense`, in the formats of all releases."""
 
 from collections.abc import Sequence
 from functools import wraps
@@ -21,6 +21,7 @@ OPTIONAL_KEYS = ("clamp", "declared", "unit_scaling")
 
 
 def save(layer: SplineLayerState, store: Any) -> None:
+    """Write the layer's weights, its clamp and its declared rules to a weights file's store."""
     if layer.clamp is not None:
         store["clamp"] = layer.clamp.to_bytes()
     if not layer.built:
@@ -36,6 +37,7 @@ def save(layer: SplineLayerState, store: Any) -> None:
 
 
 def load(layer: SplineLayerState, store: Any) -> None:
+    """Read a weights file's store, and warn if the layer's rules change the saved curves."""
     keys, variables = list(store.keys()), _plain_variables(layer)
     saved = {name: tuple(store[name].shape) for name in keys if name not in OPTIONAL_KEYS}
     expected = {name: tuple(variable.shape) for name, variable in variables.items()}
@@ -66,13 +68,13 @@ def load(layer: SplineLayerState, store: Any) -> None:
     # A layer that was made from the config saved with these weights has their rules.
     from_config = np.array_equal(np.asarray(layer.config_knots), np.asarray(store["knots"]))
     if saved_rules is not None or not from_config:
-        _warn_if_reshaped(layer, saved_rules)
+        _warn_if_curves_changed(layer, saved_rules)
 
 
 def accept_old_weight_lists() -> None:
-    """Have `set_weights` take what `get_weights` gave in version 0.1.0, which had no gains.
+    """Make `set_weights` accept lists from `get_weights` of version 0.1.0, which had no gains.
 
-    A model checks each shape itself and asks no layer, so this wraps Keras's own method.
+    A model checks each weight's shape without calling its layers, so this wraps Keras's method.
     """
     keras_set_weights = keras.Layer.set_weights
 
@@ -84,8 +86,9 @@ def accept_old_weight_lists() -> None:
 
 
 def _with_gains(model: keras.Layer, weights: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    ours = (part for part in nested_layers(model) if isinstance(part, SplineLayerState))
-    owners = {id(layer.scaling): layer for layer in ours if layer.built}
+    """Return `weights` with gains of 1 added to each scaling array of version 0.1.0."""
+    spline_layers = (part for part in nested_layers(model) if isinstance(part, SplineLayerState))
+    owners = {id(layer.scaling): layer for layer in spline_layers if layer.built}
     if not owners or len(weights) != len(model.weights):
         return weights
     weights = list(weights)
@@ -97,12 +100,12 @@ def _with_gains(model: keras.Layer, weights: Sequence[np.ndarray]) -> Sequence[n
 
 
 def _plain_variables(layer: SplineLayerState) -> dict[str, Any]:
-    """Those that are stored as they are."""
+    """Return the variables that a file stores without conversion, by name."""
     names = ("kernel", "knots", "bias", "edge_weights") if layer.built else ()
     return {name: getattr(layer, name) for name in names if getattr(layer, name) is not None}
 
 
-def _warn_if_reshaped(layer: SplineLayerState, saved_rules: EdgeRules | None) -> None:
+def _warn_if_curves_changed(layer: SplineLayerState, saved_rules: EdgeRules | None) -> None:
     weights, grid = layer.read_weights(), layer.grid()
 
     def curves_under(rules: EdgeRules, projected: bool) -> Curves:

@@ -1,4 +1,4 @@
-"""The weights of a `MonoKANDense`, the rules that they are read under, and all changes to both."""
+"""The state of a `MonoKANDense`: its weights, its rules, and the methods that change them."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from keras_monokan._backend.light_ops import ops
 from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan.constraints import STORAGE, MonotoneProjection, WeightClamp
-from keras_monokan.initializers import constant, first_weights
+from keras_monokan.initializers import constant, weight_initializers
 from keras_monokan.regularizers import CurvePenalty, FunctionPenalty
 from keras_monokan.shapes.arguments import Bounds
 from keras_monokan.shapes.declaration import Clamp, effective_rules
@@ -27,21 +27,22 @@ from keras_monokan.spline.separate import SeparateSplines
 from keras_monokan.spline.shared import SharedSplines, factor_rules
 from keras_monokan.types import Tensor
 
-# Each layer multiplies the effect of a step, so this many with directions need smaller ones.
+# Each layer multiplies the effect of a step, so a model with this many monotone layers needs
+# smaller steps.
 DEEP_LAYERS = 6
 
 
 class SplineLayerState(keras.layers.Layer):
-    """The base of `MonoKANDense`, for the rest of the package. It reads that class's arguments.
+    """The base class of `MonoKANDense`, which holds its state. It reads the subclass's arguments.
 
-    A change that returns True has left compiled steps stale, so its caller runs
-    `retrace_models_using` unless the model is new.
+    A method that returns True has made compiled steps out of date. Its caller must then run
+    `retrace_models_using`, unless the model is new.
 
     Attributes:
-        clamp: What has been laid over the layer's own arguments.
-        bounds: What the output is held within, by the arguments and the clamp together.
-        splines: Projects, reads and evaluates the weights under the present rules.
-        config_knots: The knots of the config that the layer was made from, if it was.
+        clamp: The constraints that were added to the layer's arguments, as by `constrain`.
+        bounds: The output range, from the arguments and the clamp together.
+        splines: Projects, reads and evaluates the weights under the current rules.
+        config_knots: The knots in the config that the layer was created from, if any.
     """
 
     STATE_KEYS = ("clamp", "knots", "base_scaling", "target_scaling", "small_steps")
@@ -57,9 +58,9 @@ class SplineLayerState(keras.layers.Layer):
             _warn_if_float64_is_capped(self.name)
         self._adopt_rules(self.clamp)
         gain = self._width_gain(self._config_small_steps)
-        knots, scaling = self._first_knots_and_scaling(gain)
+        knots, scaling = self._initial_knots_and_scaling(gain)
         shape = (count_rows(self.num_knots, self.degree), inputs, 1 if self.shared else self.units)
-        kernel, edge_weights = first_weights(
+        kernel, edge_weights = weight_initializers(
             self.kernel_initializer, self.splines, shape, self.units, knots, gain
         )
         add = partial(self.add_weight, autocast=False)
@@ -85,7 +86,7 @@ class SplineLayerState(keras.layers.Layer):
 
     @property
     def rules(self) -> EdgeRules:
-        """What each edge is held to, by the arguments and the clamp together."""
+        """The constraints on each edge, from the arguments and the clamp together."""
         return self.splines.rules
 
     @property
@@ -105,12 +106,12 @@ class SplineLayerState(keras.layers.Layer):
         return Scaling.unpack(to_numpy(self.scaling), self.units, np)
 
     def read_weights(self) -> LayerWeights:
-        """The trainable weights times their gains, before projection."""
+        """Return the trainable weights times their gains, before projection."""
         stored = (None if part is None else to_numpy(part) for part in self._trainable_parts())
         return LayerWeights(*stored).with_gains(self.read_scaling(), np)
 
     def weight_tensors(self) -> tuple[LayerWeights, Scaling]:
-        """`read_weights` and `read_scaling`, for use inside a call."""
+        """Return `read_weights` and `read_scaling` as tensors, for use inside a call."""
         scaling = Scaling.unpack(ops.convert_to_tensor(self.scaling), self.units)
         stored = (
             None if part is None else ops.cast(ops.convert_to_tensor(part), self.knot_dtype)
@@ -119,7 +120,7 @@ class SplineLayerState(keras.layers.Layer):
         return LayerWeights(*stored).with_gains(scaling, ops), scaling
 
     def curves(self) -> Curves:
-        """The projected splines: one for each edge, or with `shared` one for each input."""
+        """Return the projected splines: one per edge, or with `shared` one per input."""
         storage, grid = self.splines.storage, self.grid()
         with np.errstate(invalid="ignore", over="ignore"):
             return storage.unpack(storage.project(self.read_weights().kernel, grid, np), grid, np)
@@ -127,23 +128,23 @@ class SplineLayerState(keras.layers.Layer):
     # Writing weights and knots.
 
     def write_weights(self, weights: LayerWeights) -> None:
-        """Store `weights`, projected onto the present rules."""
+        """Store `weights`, projected onto the current rules."""
         stored = self.splines.project(weights, self.grid()).without_gains(self.read_scaling())
         for variable, value in zip(self._trainable_parts(), stored, strict=True):
             if variable is not None:
                 variable.assign(value)
 
     def set_curves(self, curves: Curves) -> None:
-        """Store `curves` on the present knots, projected onto the present rules."""
+        """Store `curves` on the current knots, projected onto the current rules."""
         kernel = self.splines.storage.pack(curves, self.grid())
         self.write_weights(self.read_weights()._replace(kernel=kernel))
 
     def project_kernel(self) -> None:
-        """Store the weights that `call` really uses."""
+        """Replace the stored weights with their projection, which is what `call` uses."""
         self.write_weights(self.read_weights())
 
     def knots_for(self, rows: np.ndarray, hidden: np.ndarray | None = None) -> np.ndarray:
-        """Knots for these rows. `hidden` marks the columns that another such layer feeds."""
+        """Return knots for `rows`. `hidden` marks the inputs that come from a `MonoKANDense`."""
         inputs = self.num_inputs if self.built else "inputs"
         if rows.ndim < 2 or (self.built and rows.shape[-1] != inputs) or not rows.size:
             raise ValueError(
@@ -168,12 +169,12 @@ class SplineLayerState(keras.layers.Layer):
         return self.set_scaling(self.read_scaling().with_base(placement.base_scaling(knots)))
 
     def set_scaling(self, scaling: Scaling) -> bool:
-        """The stored weights stay as they are, so new gains rescale the output."""
+        """Store `scaling`. The stored weights do not change, so new gains rescale the output."""
         self.scaling.assign(scaling.pack())
         return self.use_clamp(self.clamp)
 
     def shrink_steps(self) -> bool:
-        """Take the `width_gain` even if the layer is narrow. Its curves stay as they are."""
+        """Apply the `width_gain` even if the layer is narrow. The curves do not change."""
         weights, gain = self.read_weights(), self._width_gain(deep=True)
         stale = self.set_scaling(self.read_scaling().with_width_gain(gain))
         self.write_weights(weights)
@@ -182,12 +183,12 @@ class SplineLayerState(keras.layers.Layer):
     # Changing the rules.
 
     def splines_for(self, rules: EdgeRules) -> SeparateSplines | SharedSplines:
-        """`splines` under other rules. It raises if the layer cannot keep them."""
+        """Return `splines` for other rules. Raise if the layer cannot keep those rules."""
         if self.shared:
             storage = SlopeStorage(factor_rules(rules).splines, self.num_knots, self.degree)
             return SharedSplines(rules, storage)
-        own = STORAGE[self.projection](rules, self.num_knots, self.degree)
-        return SeparateSplines(rules, own, self.units)
+        edge_storage = STORAGE[self.projection](rules, self.num_knots, self.degree)
+        return SeparateSplines(rules, edge_storage, self.units)
 
     def check_clamp(self, clamp: Clamp) -> None:
         """Raise if the layer's arguments or dtype cannot keep `clamp`."""
@@ -195,14 +196,14 @@ class SplineLayerState(keras.layers.Layer):
         round_inwards(clamp.output, self.compute_dtype)
 
     def use_clamp(self, clamp: Clamp | None) -> bool:
-        """Read the stored weights as they are under `clamp`, and the present knots and gains."""
+        """Adopt `clamp` and refresh the constraints, without converting the stored weights."""
         before = (self.rules, self.bounds, self.kernel.constraint.get_config())
         self._adopt_rules(clamp)
         self._set_constraints(to_numpy(self.knots), self.read_scaling())
         return before != (self.rules, self.bounds, self.kernel.constraint.get_config())
 
     def set_clamp(self, clamp: Clamp) -> bool:
-        """Take on a new clamp, and keep as much of the curves as it allows."""
+        """Adopt `clamp`, and convert the weights to keep as much of the curves as it allows."""
         old: Any = self.splines
         weights = old.project(self.read_weights(), self.grid())
         deep = self._has_small_steps()
@@ -219,7 +220,7 @@ class SplineLayerState(keras.layers.Layer):
             return self.set_clamp(Clamp(rules))
         return self.set_clamp(replace(self.clamp, rules=self.clamp.rules & rules))
 
-    # The part of the config that is no argument. `clone_model` keeps it, and draws new weights.
+    # The config entries that are not arguments. `clone_model` keeps them, and draws new weights.
 
     def state_config(self) -> dict[str, Any]:
         config: dict[str, Any] = {} if self.clamp is None else {"clamp": self.clamp.to_config()}
@@ -234,7 +235,7 @@ class SplineLayerState(keras.layers.Layer):
         return config | {key: array.tolist() for key, array in arrays.items()}
 
     def restore_state(self, config: Mapping[str, Any]) -> None:
-        """Before the layer is built."""
+        """Read the entries of `state_config`. Call this before the layer is built."""
         if config.get("clamp") is not None:
             self.clamp = Clamp.from_config(config["clamp"])
         self.config_knots, self._config_base, self._config_target = (
@@ -243,8 +244,8 @@ class SplineLayerState(keras.layers.Layer):
         )
         self._config_small_steps = config.get("small_steps", False)
 
-    def _first_knots_and_scaling(self, gain: np.ndarray) -> tuple[np.ndarray, Scaling]:
-        """Those of the config if they fit, or else even knots."""
+    def _initial_knots_and_scaling(self, gain: np.ndarray) -> tuple[np.ndarray, Scaling]:
+        """Return the config's knots and scaling if their shapes fit, and otherwise even knots."""
         knots, base = self.config_knots, self._config_base
         if knots is None or base is None or knots.shape != (self.num_inputs, self.num_knots):
             low, high = self.knot_range
@@ -260,7 +261,7 @@ class SplineLayerState(keras.layers.Layer):
         return width_gain(self.rules, even_if_narrow=deep or self.shared)
 
     def _has_small_steps(self) -> bool:
-        """Whether `shrink_steps` has left its mark on the gains."""
+        """Whether `shrink_steps` has reduced the gains."""
         scaling = self.read_scaling()
         return bool((scaling.edge_gain < 0.75 * scaling.bias_gain * self._width_gain()).any())
 
@@ -289,23 +290,26 @@ class SplineLayerState(keras.layers.Layer):
         return ops.convert_to_tensor(self.knots), scaling.edge_gain
 
     def _assign_and_copy(self, variable: keras.Variable, value: Tensor) -> Tensor:
-        """The constraint's copies must follow a model's `set_weights`, which calls no layer."""
+        """Assign `variable` on JAX, and update the constraint's copy of it.
+
+        A model's `set_weights` assigns variables directly, without calling a method of the layer.
+        """
         import jax
 
         value, constraint = type(variable).assign(variable, value), self.kernel.constraint
         if constraint.knots is None or isinstance(value, jax.core.Tracer):
             return value
         if variable is self.knots:
-            copy, now = constraint.knots, to_numpy(value)
+            copy, current = constraint.knots, to_numpy(value)
         else:
-            copy, now = constraint.gain, self.read_scaling().edge_gain
-        if not np.array_equal(copy, now):
+            copy, current = constraint.gain, self.read_scaling().edge_gain
+        if not np.array_equal(copy, current):
             self.use_clamp(self.clamp)
             retrace_models_using([self])
         return value
 
     def _kernel_penalty(self, _: Tensor) -> Tensor:
-        """The regularizer sees a kernel with a spline for each edge, in the output's units."""
+        """Apply the regularizer to a kernel with one spline per edge, in the output's units."""
         as_curves = isinstance(self.kernel_regularizer, CurvePenalty)
         weights, knots = self.weight_tensors()[0], ops.convert_to_tensor(self.knots)
         kernel = self.splines.kernel_to_penalize(weights, knots, as_curves)
@@ -315,7 +319,7 @@ class SplineLayerState(keras.layers.Layer):
 
 
 def shrink_steps_if_deep(layers: Sequence[SplineLayerState]) -> list[SplineLayerState]:
-    """Given all layers of a model. Returns those whose compiled steps are now stale."""
+    """Shrink the steps of a deep model, given all its layers. Return those to retrace."""
     monotone = [layer for layer in layers if layer.built and layer.rules.direction.any()]
     if len(monotone) < DEEP_LAYERS:
         return []
@@ -323,7 +327,7 @@ def shrink_steps_if_deep(layers: Sequence[SplineLayerState]) -> list[SplineLayer
 
 
 def _warn_if_float64_is_capped(name: str) -> None:
-    """On PyTorch, Keras rounds to float32 without a word. Keras 3.13 has no such mode."""
+    """Warn if Keras's `x64_mode` silently rounds to float32 on PyTorch. Keras 3.13 lacks it."""
     has_mode = keras.backend.backend() == "torch" and hasattr(keras.config, "x64_mode")
     if has_mode and keras.config.x64_mode() == "off":
         warnings.warn(

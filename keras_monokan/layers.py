@@ -41,23 +41,24 @@ from keras_monokan.types import Tensor
 class MonoKANDense(SplineLayerState):
     """A Kolmogorov-Arnold layer that is monotone in the inputs you select.
 
-    Every input reaches every unit through its own curve:
+    Each input is connected to each unit by an *edge*, which is a learned curve:
 
         out_j = activation(bias_j + sum_i w_spline_ij S_ij(x_i) + w_base_ij b(x_i))
 
-    `S` is a Hermite spline with straight tails and `b` is `base_activation`. The shapes
-    hold for all real inputs, whatever the stored weights are.
+    `S` is a Hermite spline with straight tails and `b` is `base_activation`. The shape
+    constraints hold for all real inputs, whatever the stored weights are.
 
     Args:
         units: The number of outputs.
-        monotonicity: "increasing", "decreasing" or "none" (or 1, -1, 0): one for all inputs,
-            a sequence with one each, or a dict by position in which unlisted inputs are free.
-            Left unset, it is increasing in every input without a `slope_range`, so stacking is
-            safe, and `MonotonicClamp` may narrow it to what a selection needs.
+        monotonicity: "increasing", "decreasing" or "none" (or 1, -1, 0). Give one value for all
+            inputs, a sequence with one per input, or a dict by position, in which unlisted inputs
+            are free. By default the layer increases in every input that has no `slope_range`, so
+            stacked layers stay monotone. `MonotonicClamp` may relax that default to the
+            constraints that its selected inputs need.
         num_knots: Knots per input, at least 2.
-        degree: 3 for cubic pieces. 2 gives quadratic ones with the same smooth joins, which have
-            about half the weights, and are faster.
-        shared: Whether all edges from one input share one spline, each with a weight of its own.
+        degree: 3 for cubic pieces. 2 gives quadratic pieces, which also have a continuous
+            slope. They have about half the weights, and are faster.
+        shared: Whether all edges from one input share one spline, with one weight per edge.
             Such a layer has about as many weights as `Dense`. It cannot keep a `slope_range`.
         connections: A boolean array (inputs, units). An edge marked False is always zero.
         base_activation: A non-decreasing activation, or None for no base term.
@@ -67,15 +68,15 @@ class MonoKANDense(SplineLayerState):
         slope_range: `(low, high)` limits on each unit's slope, given as `monotonicity` is.
             None leaves a side open.
         output_range: `(low, high)` to clip the output to, after `activation`.
-        knot_range: Where the knots lie, evenly, until `adapt` moves them.
-        projection: "clamp", or "paper" for the paper's storage and applyCons.
-        kernel_initializer: For the packed kernel. The default is `NearLinear()`.
+        knot_range: The range over which the knots are evenly spaced until `adapt` moves them.
+        projection: "clamp", or "paper" for the paper's kernel layout and its projection, applyCons.
+        kernel_initializer: The initializer of the packed kernel. The default is `NearLinear()`.
         bias_initializer: As in `Dense`.
-        kernel_regularizer: For the packed kernel, such as a `CurvePenalty`.
+        kernel_regularizer: The regularizer of the packed kernel, such as a `CurvePenalty`.
         bias_regularizer: As in `Dense`.
         activity_regularizer: As in `Dense`.
         bias_constraint: As in `Dense`.
-        **kwargs: Those of any layer, such as `name` and `dtype`.
+        **kwargs: The arguments of any Keras layer, such as `name` and `dtype`.
 
     Shape:
         (batch, ..., inputs) to (batch, ..., units).
@@ -151,15 +152,15 @@ class MonoKANDense(SplineLayerState):
         self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: inputs})
 
     def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
-        if stand_in := call_override_for(self):
-            return stand_in(inputs)
+        if override := call_override_for(self):
+            return override(inputs)
         return self.activate(self.totals(inputs, bool(training)), bool(training))
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         return (*input_shape[:-1], self.units)
 
     def edges(self) -> Edges:
-        """The curves that the layer really uses, after projection, as float64 arrays."""
+        """Return the curves that the layer computes with, after projection, as float64 arrays."""
         grid, scaling = self.grid(), self.read_scaling()
         with np.errstate(invalid="ignore", over="ignore"):
             weights = self.splines.project(self.read_weights(), grid)
@@ -174,7 +175,7 @@ class MonoKANDense(SplineLayerState):
         Args:
             data: An array, a DataFrame, or batches of them: a `tf.data.Dataset`, a PyTorch
                 `DataLoader`, a `keras.utils.PyDataset` or any iterable.
-            steps: How many batches to read. An endless stream needs it.
+            steps: How many batches to read. It is required for an endless stream.
         """
         processes = ProcessGroup(self)
         with processes.failing_together():
@@ -184,13 +185,13 @@ class MonoKANDense(SplineLayerState):
             knots = self.knots_for(rows)
         if not self.built:
             self.build((None, *rows.shape[1:]))
-        if self.set_knots(processes.first(knots)):
+        if self.set_knots(processes.broadcast(knots)):
             retrace_models_using([self])
 
     # The forward pass in parts, for explanations and exports.
 
     def totals(self, inputs: Tensor, training: bool = False) -> Tensor:
-        """Each unit's bias plus the sum of its edges."""
+        """Return each unit's bias plus the sum of its edges, before the activation."""
         weights, scaling = self.weight_tensors()
         base = self.base_activation and partial(
             base_term, activation=self.base_activation, training=training
@@ -200,7 +201,7 @@ class MonoKANDense(SplineLayerState):
         return self._with_leading_axes(total, inputs)
 
     def activate(self, totals: Tensor, training: bool = False) -> Tensor:
-        """The outputs for these totals: activated, and within the bounds."""
+        """Apply the activation to `totals`, and clip the result to the output range."""
         outputs = self.activation(ops.cast(totals, self.compute_dtype))
         if self.bounds == OPEN:
             return outputs
@@ -209,9 +210,9 @@ class MonoKANDense(SplineLayerState):
         return ops.clip(outputs, *self.rounded_bounds)
 
     def frozen(self, wide: bool = False) -> Callable[[Tensor], Tensor]:
-        """The layer in inference mode, with its present curves as constants.
+        """Return the layer's inference function, with its current curves as constants.
 
-        With `wide` it sums in float64, so that a row's bits do not depend on its batch.
+        With `wide` it sums in float64, so that a row's result does not depend on its batch.
         """
         dtypes = (self.knot_dtype, "float64" if wide else self.compute_dtype)
         totals = frozen_totals(self.edges(), self.degree, self.splines.blocks, dtypes)
@@ -276,7 +277,7 @@ class MonoKANDense(SplineLayerState):
 
 
 def _check_options(layer: MonoKANDense) -> None:
-    """Refuse options that the layer's way of storing its splines cannot honour."""
+    """Refuse combinations of options that the layer cannot support."""
     if not isinstance(layer.shared, bool | np.bool_):
         raise ValueError(f"`shared` must be True or False. Received: {layer.shared!r}.")
     if layer.projection != "paper":

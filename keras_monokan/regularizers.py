@@ -7,7 +7,7 @@ import keras
 
 from keras_monokan._backend.light_ops import ops
 from keras_monokan._utils.checks import check_amount
-from keras_monokan.spline.kernel import BASE, GAIN, LEVEL, count_knots
+from keras_monokan.spline.kernel import BASE, LEVEL, W_SPLINE, count_knots
 from keras_monokan.types import Tensor
 
 
@@ -15,8 +15,8 @@ from keras_monokan.types import Tensor
 class CurvePenalty(keras.regularizers.Regularizer):
     """A `kernel_regularizer` that favours smooth curves and few edges.
 
-    Both terms measure an input in knots, not in its own units, so one factor suits columns of
-    any scale and means about the same for any `num_knots`.
+    Both terms measure an input by its position among the knots, not in its original units. So one
+    strength suits columns of any scale, and has about the same effect for any `num_knots`.
 
     Args:
         smoothness: Multiplies the integral of each spline's squared second derivative, with
@@ -42,17 +42,19 @@ class CurvePenalty(keras.regularizers.Regularizer):
 
 
 def curve_penalty(kernel: Tensor, smoothness: Tensor | None, sparsity: Tensor | None) -> Tensor:
-    """`CurvePenalty` of a cubic's kernel, with strengths that may be tensors. None skips a term."""
+    """Compute `CurvePenalty` for a cubic kernel. A strength may be a tensor, or None to skip it."""
     num_knots, rows = count_knots(kernel.shape), kernel.shape[0]
-    controls, _, base, gain = ops.split(kernel, [rows + LEVEL, rows + BASE, rows + GAIN], 0)
-    slopes = controls * ((1 + gain) * (num_knots - 1))
+    controls, _, base, w_spline_offset = ops.split(
+        kernel, [rows + LEVEL, rows + BASE, rows + W_SPLINE], 0
+    )
+    slopes = controls * ((1 + w_spline_offset) * (num_knots - 1))
     terms = []
     if smoothness is not None:
         # The second derivative is linear on an interval, from `left` to `right`.
         at_knots, between = ops.split(slopes, [num_knots], 0)
         left, right = between - at_knots[:-1], at_knots[1:] - between
-        bending = ops.sum(left * (left + right) + right * right, axis=None)
-        terms.append(bending * (smoothness * (4 * (num_knots - 1) / 3)))
+        roughness = ops.sum(left * (left + right) + right * right, axis=None)
+        terms.append(roughness * (smoothness * (4 * (num_knots - 1) / 3)))
     if sparsity is not None:
         squares = ops.sum(slopes * slopes, axis=0) / slopes.shape[0] + base * base
         terms.append(sparsity * ops.sum(ops.sqrt(squares + 1e-12), axis=None))
@@ -60,7 +62,7 @@ def curve_penalty(kernel: Tensor, smoothness: Tensor | None, sparsity: Tensor | 
 
 
 class FunctionPenalty(keras.regularizers.Regularizer):
-    """Keras 3.13 takes no plain function as a weight's regularizer."""
+    """A regularizer that calls a function. Keras 3.13 does not accept the function itself."""
 
     def __init__(self, penalty: Callable[[Tensor], Tensor]) -> None:
         self.penalty = penalty

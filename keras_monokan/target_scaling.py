@@ -14,9 +14,10 @@ from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.knots import fences
 from keras_monokan.types import Data, Rows, Tensor
 
-# A squared error's gradient goes with the square of the scale. Below the first of these, Adam's
-# default `epsilon` outweighs it. Above the second, Adam's square of it overflows float32. Above
-# the third it overflows float16, and Keras skips steps until it has lowered the loss scale.
+# A squared error's gradient is proportional to the square of the target's scale. Below SMALL_SCALE,
+# Adam's default `epsilon` outweighs the gradient. Above LARGE_SCALE, the squared gradient overflows
+# float32. Above LARGE_FLOAT16_SCALE, the gradient overflows float16, and Keras skips steps until it
+# has lowered the loss scale.
 SMALL_SCALE, LARGE_SCALE, LARGE_FLOAT16_SCALE = 3e-3, 2e9, 10.0
 _RESOLUTION = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24, "float64": 2.0**-53}
 _IN_FLOAT32 = 'Give that layer dtype="float32".'
@@ -26,7 +27,7 @@ _INSTEAD = "Leave `y` out, and standardise the target or add a keras.layers.Resc
 def target_statistics(
     model: keras.Layer, layers: list[MonoKANDense], row: Rows, y: Data, steps: int | None
 ) -> dict[int, np.ndarray]:
-    """By the id of each layer that gives an output, its target's mean and scale, (2, units)."""
+    """Return the target's mean and scale, (2, units), by the id of each output layer."""
     outputs, sources = _outputs_and_their_layers(model, layers, row)
     names = list(getattr(model, "output_names", None) or ())
     statistics = {}
@@ -51,7 +52,10 @@ def target_statistics(
 
 
 def _mean_and_spread(column: np.ndarray) -> tuple[float, float]:
-    """Without outliers, since one far value would make every step too large for the others."""
+    """Return the mean and standard deviation without outliers.
+
+    One extreme value would otherwise make every step too large for the other rows.
+    """
     column = column[~np.isnan(column)]
     low, high = fences(column, 0.0)
     inliers = column[(column >= low) & (column <= high)]
@@ -84,41 +88,49 @@ def _gradient_warnings(scale: float, in_float16: bool, name: str) -> list[str]:
 def _outputs_and_their_layers(
     model: keras.Layer, layers: list[MonoKANDense], row: Rows
 ) -> tuple[Any, list[MonoKANDense | None]]:
-    """Has each layer give random numbers of all sizes, and looks for them among the outputs."""
-    generator = np.random.default_rng(0)
-    given: dict[int, list[Tensor]] = {}
+    """Return the model's outputs, and for each one the layer that produces it directly, or None.
 
-    def call_override_for(layer: MonoKANDense, size: float) -> Any:
+    Each layer is made to return random numbers of several magnitudes. An output comes directly from
+    a layer if it always equals that layer's numbers.
+    """
+    generator = np.random.default_rng(0)
+    returned: dict[int, list[Tensor]] = {}
+
+    def random_override(layer: MonoKANDense, size: float) -> Any:
         def random_outputs(inputs: Tensor) -> Tensor:
             values = size * generator.uniform(1, 2, (*inputs.shape[:-1], layer.units))
-            given[id(layer)].append(keras.ops.convert_to_tensor(values, layer.compute_dtype))
-            return given[id(layer)][-1]
+            returned[id(layer)].append(keras.ops.convert_to_tensor(values, layer.compute_dtype))
+            return returned[id(layer)][-1]
 
         return random_outputs
 
     matches = []
     for size in (1e4, -1e4, 0.1, -0.1):
-        given.update({id(layer): [] for layer in layers})
-        with override_call({id(layer): call_override_for(layer, size) for layer in layers}):
+        returned.update({id(layer): [] for layer in layers})
+        with override_call({id(layer): random_override(layer, size) for layer in layers}):
             outputs = model(row)
         matches.append(
             [
-                [_is_among(output, given[id(layer)]) for layer in layers]
+                [_is_among(output, returned[id(layer)]) for layer in layers]
                 for output in keras.tree.flatten(outputs)
             ]
         )
     always = np.all(matches, axis=0)
-    return outputs, [layers[marks.argmax()] if marks.any() else None for marks in always]
+    return outputs, [
+        layers[is_source.argmax()] if is_source.any() else None for is_source in always
+    ]
 
 
 def _is_among(output: Tensor, calls: list[Tensor]) -> bool:
-    """Whether it is the result of one call, or of all in turn, as under `TimeDistributed`."""
-    found, results = to_numpy(output).ravel(), [to_numpy(call).ravel() for call in calls]
-    return any(np.array_equal(found, own) for own in (*results, np.concatenate([[], *results])))
+    """Whether `output` is one call's result, or all results joined, as under `TimeDistributed`."""
+    values, results = to_numpy(output).ravel(), [to_numpy(call).ravel() for call in calls]
+    return any(
+        np.array_equal(values, result) for result in (*results, np.concatenate([[], *results]))
+    )
 
 
 def _by_output(y: Any, outputs: Any, names: list[str]) -> list[tuple[str, Any]]:
-    """Each output's target, with its name for messages. `names` are those of the last layers."""
+    """Pair each output's target with its name for messages. `names` are the output names."""
     if (
         isinstance(y, Mapping)
         and not isinstance(outputs, Mapping)
@@ -133,27 +145,27 @@ def _by_output(y: Any, outputs: Any, names: list[str]) -> list[tuple[str, Any]]:
         return [(f"`y[{index}]`", target) for index, target in enumerate(y)]
     if len(outputs) == 1 and not isinstance(y, Mapping):
         return [("`y`", y)]
-    wanted = (
+    expected = (
         f"a dict of {sorted(outputs)}"
         if isinstance(outputs, Mapping)
         else f"a list of {len(outputs)}"
     )
     raise ValueError(
-        f"`y` must be {wanted}, as the model's outputs are. Received: {type(y).__name__}."
+        f"`y` must be {expected}, as the model's outputs are. Received: {type(y).__name__}."
     )
 
 
 def _read_target(
     target: Any, name: str, shape: tuple[int, ...], units: int, steps: int | None
 ) -> np.ndarray:
-    """(values, units)."""
+    """Read and check one output's target, and return it as (values, units)."""
     try:
         values = sample_rows(target, steps=steps, targets=True)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("`data`", name)) from None
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
-        kind = getattr(values, "dtype", type(values).__name__)
-        raise ValueError(f"{name} must be an array of numbers. Received: {kind}.")
+        received = getattr(values, "dtype", type(values).__name__)
+        raise ValueError(f"{name} must be an array of numbers. Received: {received}.")
     if np.prod(values.shape[1:]) != np.prod(shape):
         raise ValueError(
             f"{name} has rows of shape {values.shape[1:] or (1,)}, but the model gives {shape}. It "

@@ -1,4 +1,4 @@
-"""Names for what the public arguments take."""
+"""Type aliases for the public arguments."""
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -17,7 +17,7 @@ Curvature: TypeAlias = Literal["convex", "concave", "none", 1, -1, 0] | None
 # (low, high), with None for an open side.
 Range: TypeAlias = tuple[float | None, float | None] | Sequence[float | None] | None
 
-# One for all inputs, a sequence with one each, or a dict by position or name.
+# One value for all inputs, a sequence with one per input, or a dict by position or name.
 Monotonicity: TypeAlias = Direction | Sequence[Direction] | Mapping[Any, "Monotonicity"]
 Convexity: TypeAlias = Curvature | Sequence[Curvature] | Mapping[Any, "Convexity"]
 SlopeRange: TypeAlias = Range | Sequence[Range] | Mapping[Any, "SlopeRange"]

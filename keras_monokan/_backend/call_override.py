@@ -1,6 +1,6 @@
-"""Lets a tool compute a layer's output in its place, in one thread and for a while.
+"""Lets a tool temporarily replace a layer's `call`, in the current thread only.
 
-That reaches layers inside subclassed models, and changes no layer. Other threads see nothing.
+An override reaches layers inside subclassed models, and does not modify any layer.
 """
 
 import threading
@@ -12,27 +12,31 @@ from keras_monokan.types import Tensor
 CallOverride = Callable[[Tensor], Tensor]
 
 
-class _StandIns(threading.local):
+class _ThreadOverrides(threading.local):
+    """The overrides that are active in the current thread, by the `id` of their layer."""
+
     def __init__(self) -> None:
         self.by_layer: Mapping[int, CallOverride] = {}
 
 
-_ACTIVE = _StandIns()
+_ACTIVE = _ThreadOverrides()
 
 
 @contextmanager
-def override_call(stand_ins: Mapping[int, CallOverride]) -> Iterator[None]:
-    """Within the block, a `MonoKANDense` whose `id` is a key gives that function's result.
+def override_call(overrides: Mapping[int, CallOverride]) -> Iterator[None]:
+    """Inside the block, each layer whose `id` is a key of `overrides` uses that function.
 
-    A clamped Keras layer passes its stored weight to the function, and computes with the result.
+    A `MonoKANDense` passes its inputs to the function, and returns the result. A clamped Keras
+    layer passes its stored weight to the function, and computes with the result as its weight.
     """
-    before = _ACTIVE.by_layer
-    _ACTIVE.by_layer = stand_ins
+    previous = _ACTIVE.by_layer
+    _ACTIVE.by_layer = overrides
     try:
         yield
     finally:
-        _ACTIVE.by_layer = before
+        _ACTIVE.by_layer = previous
 
 
 def call_override_for(layer: object) -> CallOverride | None:
+    """Return the override that is active for `layer` in this thread, if there is one."""
     return _ACTIVE.by_layer.get(id(layer)) if _ACTIVE.by_layer else None

@@ -1,8 +1,9 @@
-"""`keras.ops`, with its dispatch left out where that is most of a step.
+"""A drop-in `keras.ops` that skips Keras's dispatch on PyTorch.
 
-TensorFlow and JAX pay for dispatch once, while tracing. Eager PyTorch pays about 50 µs at every
-call, and a layer makes some forty on small tensors. So on PyTorch the ops below go straight to
-the function that Keras would call. They take tensors only, and promote no types.
+TensorFlow and JAX pay for dispatch once, while tracing. Eager PyTorch pays at every call, and a
+layer makes about forty calls on small tensors. So on PyTorch the ops below call the PyTorch
+function directly. They take tensors only, and do not promote types. `docs/speed.md` has the
+timings.
 """
 
 from itertools import pairwise
@@ -14,7 +15,7 @@ import keras
 from keras_monokan.types import Tensor
 
 
-def _direct() -> dict[str, Any]:
+def _direct_torch_ops() -> dict[str, Any]:
     import torch
 
     def cast(x: Any, dtype: Any) -> Any:
@@ -25,9 +26,9 @@ def _direct() -> dict[str, Any]:
             return x.value
         return keras.ops.convert_to_tensor(x, dtype)
 
-    def split(x: Tensor, places: list[int], axis: int) -> list[Tensor]:
-        """One op, whose gradient is one concatenation. That of each slice would fill a kernel."""
-        sizes = [end - start for start, end in pairwise([0, *places, x.shape[axis]])]
+    def split(x: Tensor, indices: list[int], axis: int) -> list[Tensor]:
+        """One op, whose gradient is one concatenation. Each slice's would be a full tensor."""
+        sizes = [end - start for start, end in pairwise([0, *indices, x.shape[axis]])]
         return torch.split(x, sizes, axis)
 
     return {
@@ -56,4 +57,4 @@ def _direct() -> dict[str, Any]:
 
 ops: Any = keras.ops
 if keras.backend.backend() == "torch":
-    ops = SimpleNamespace(**{**vars(keras.ops), **_direct()})
+    ops = SimpleNamespace(**{**vars(keras.ops), **_direct_torch_ops()})

@@ -1,7 +1,7 @@
-"""Keeps a layer's knots the same in all processes that train it together.
+"""Keeps a layer's knots the same in all processes of a distributed training job.
 
-Each backend keeps the trainable weights in step by itself. None does so for a weight that every
-process assigns from its own data.
+Each backend synchronizes the trainable weights by itself. No backend synchronizes a weight that
+each process assigns from its local data, as `adapt` does with the knots.
 """
 
 import gc
@@ -12,28 +12,32 @@ from contextlib import contextmanager
 import keras
 import numpy as np
 
-# From each process's array to all of them, stacked by rank.
+# Takes this process's array, and returns the arrays of all processes, stacked by rank.
 AllGather = Callable[[np.ndarray], np.ndarray]
 TIMEOUT_SECONDS = 60.0
 
 
 class ProcessGroup:
-    """All that share a layer or model. Making this waits for the others, if there are any."""
+    """The processes that train a layer or model together. The constructor waits for all of them."""
 
     def __init__(self, layer: keras.Layer) -> None:
-        find = {"jax": _on_jax, "tensorflow": _on_tensorflow, "torch": _on_torch}
-        gather = find.get(keras.backend.backend(), lambda _: None)(layer)
+        by_backend = {
+            "jax": _jax_all_gather,
+            "tensorflow": _tensorflow_all_gather,
+            "torch": _torch_all_gather,
+        }
+        gather = by_backend.get(keras.backend.backend(), lambda _: None)(layer)
         if gather is not None:
             _wait_for_all(gather)
         self._gather: AllGather = gather or (lambda array: array[None])
 
-    def first(self, array: np.ndarray) -> np.ndarray:
-        """The array that the first process passes."""
+    def broadcast(self, array: np.ndarray) -> np.ndarray:
+        """Return the array that the first process passes (a broadcast from rank 0)."""
         return self._gather(array)[0]
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """If the block raises in one process, it raises in all, and none is left waiting."""
+        """If the block raises in one process, raise in all, so that none is left waiting."""
         try:
             yield
         except Exception:
@@ -45,7 +49,7 @@ class ProcessGroup:
 
 
 def _wait_for_all(gather: AllGather) -> None:
-    """A collective cannot be given a timeout of its own, so a thread waits in it."""
+    """A barrier with a timeout. Collective ops take no timeout, so this one runs in a thread."""
     errors: list[Exception] = []
 
     def barrier() -> None:
@@ -65,7 +69,7 @@ def _wait_for_all(gather: AllGather) -> None:
         ) from (errors[0] if errors else None)
 
 
-def _on_jax(layer: keras.Layer) -> AllGather | None:
+def _jax_all_gather(layer: keras.Layer) -> AllGather | None:
     import jax
     from jax.experimental import multihost_utils
 
@@ -74,7 +78,7 @@ def _on_jax(layer: keras.Layer) -> AllGather | None:
         return None
 
     def gather(array: np.ndarray) -> np.ndarray:
-        """As a sum. An all-gather could pair up with one that another process's `assign` runs."""
+        """Gather by a sum. A real all-gather could pair up with one in another rank's `assign`."""
         slots = np.zeros((jax.process_count(), *array.shape), array.dtype)
         slots[jax.process_index()] = array
         return np.asarray(multihost_utils.broadcast_one_to_all(slots, is_source=True))
@@ -82,7 +86,7 @@ def _on_jax(layer: keras.Layer) -> AllGather | None:
     return gather
 
 
-def _on_tensorflow(layer: keras.Layer) -> AllGather | None:
+def _tensorflow_all_gather(layer: keras.Layer) -> AllGather | None:
     import tensorflow as tf
 
     owners = (getattr(weight.value, "distribute_strategy", None) for weight in layer.weights)
@@ -100,16 +104,22 @@ def _on_tensorflow(layer: keras.Layer) -> AllGather | None:
     return gather
 
 
-def _on_torch(layer: keras.Layer) -> AllGather | None:
-    """DDP copies all weights from rank 0 when it wraps a model. Until then no rank need wait."""
+def _torch_all_gather(layer: keras.Layer) -> AllGather | None:
+    """Return None until DDP wraps the model, since DDP then copies all weights from rank 0."""
     import torch
     import torch.distributed as dist
 
     if not (dist.is_available() and dist.is_initialized()):
         return None
-    ddp, own = torch.nn.parallel.DistributedDataParallel, {id(w.value) for w in layer.weights}
-    wrappers = (item for item in gc.get_referrers(ddp) if type(item) is ddp)  # nothing links to it
-    wrapper = next((w for w in wrappers if not own.isdisjoint(map(id, w.parameters()))), None)
+    ddp, weight_ids = (
+        torch.nn.parallel.DistributedDataParallel,
+        {id(w.value) for w in layer.weights},
+    )
+    # A model has no reference to its wrapper, so ask the garbage collector for all wrappers.
+    wrappers = (item for item in gc.get_referrers(ddp) if type(item) is ddp)
+    wrapper = next(
+        (w for w in wrappers if not weight_ids.isdisjoint(map(id, w.parameters()))), None
+    )
     if wrapper is None:
         return None
 

@@ -1,4 +1,4 @@
-"""Reaches the layers inside a model: to find them, and to retrace what uses them."""
+"""Finds the layers inside a model, and retraces the compiled functions that use a layer."""
 
 import gc
 from collections.abc import Iterable, Iterator
@@ -10,7 +10,7 @@ from keras_monokan._backend.threads import TRACING
 
 
 class TracedFunction:
-    """A function of some layers, other than a model's step, that must hear when they change."""
+    """Base class of compiled functions that `retrace_models_using` resets when a layer changes."""
 
     def __init__(self, layers: Iterable[keras.Layer]) -> None:
         self.layers = list(layers)
@@ -25,15 +25,15 @@ _TRACED: WeakSet[TracedFunction] = WeakSet()
 
 
 def nested_layers(layer: keras.Layer) -> list[keras.Layer]:
-    """`layer` and every layer inside it, each once."""
-    found: dict[int, keras.Layer] = {}
+    """Return `layer` and every layer inside it, each once."""
+    visited: dict[int, keras.Layer] = {}
     pending = [layer]
     while pending:
         current = pending.pop()
-        if id(current) not in found:
-            found[id(current)] = current
+        if id(current) not in visited:
+            visited[id(current)] = current
             pending.extend(_children(current))
-    return list(found.values())
+    return list(visited.values())
 
 
 def _children(layer: keras.Layer) -> Iterator[keras.Layer]:
@@ -41,23 +41,23 @@ def _children(layer: keras.Layer) -> Iterator[keras.Layer]:
         yield from layer.layers
         return
     # Only models list their layers publicly. PyTorch keeps sublayers in `children()`.
-    held = [*vars(layer).values(), *getattr(layer, "children", tuple)()]
-    while held:
-        value = held.pop()
+    pending = [*vars(layer).values(), *getattr(layer, "children", tuple)()]
+    while pending:
+        value = pending.pop()
         if isinstance(value, keras.Layer):
             yield value
         elif isinstance(value, list | tuple):
-            held.extend(value)
+            pending.extend(value)
         elif isinstance(value, dict):
-            held.extend(value.values())
+            pending.extend(value.values())
 
 
 def retrace_models_using(layers: Iterable[keras.Layer]) -> None:
     """Rebuild the compiled steps of every model that holds one of `layers`.
 
-    A step traced earlier has a layer's old directions baked in, so `predict` would compute
-    another function than the one `certify` reads. Keras keeps no link from a layer to its
-    models, which leaves the garbage collector's list as the only way to find them all.
+    A step that was traced earlier holds a layer's old rules as constants, so `predict` would
+    compute a different function from the one that `certify` reads. Keras keeps no reference from a
+    layer to its models, so they are found through the garbage collector.
     """
     changed = {id(layer) for layer in layers}
     if not changed:
@@ -78,24 +78,24 @@ def retrace_models_using(layers: Iterable[keras.Layer]) -> None:
 
 
 def models_using(layers: Iterable[keras.Layer]) -> list[keras.Model]:
-    """Every model in this process that holds one of `layers`."""
+    """Return every built model in this process that holds one of `layers`."""
     wanted = {id(layer) for layer in layers}
     with TRACING:
         models = _live_models()
-    # A model that is still being made has no graph yet.
-    made = [model for model in models if vars(model).get("built")]
-    return [model for model in made if wanted & set(map(id, nested_layers(model)))]
+    # A model that is still under construction has no graph yet.
+    built = [model for model in models if vars(model).get("built")]
+    return [model for model in built if wanted & set(map(id, nested_layers(model)))]
 
 
 def _live_models() -> list[keras.Model]:
-    """Each instance refers to its class.
+    """Return every model in this process, by finding the objects that refer to a model class.
 
-    `gc.get_objects` would also hold the tuples that other threads are still filling, and those
-    threads would fail with a `SystemError`.
+    `gc.get_objects` would also hold references to tuples that other threads are still filling, and
+    those threads would fail with a `SystemError`.
     """
     classes, pending = set(), [keras.Model]
     while pending:
-        kind = pending.pop()
-        classes.add(kind)
-        pending.extend(type.__subclasses__(kind))
+        model_class = pending.pop()
+        classes.add(model_class)
+        pending.extend(type.__subclasses__(model_class))
     return [item for item in gc.get_referrers(*classes) if type(item) in classes]

@@ -1,7 +1,7 @@
 """Lets a `.keras` file that was saved on PyTorch train on the other backends.
 
-There Keras swaps most optimizers for subclasses that take PyTorch's tensors only, and saves the
-subclass's module. Another backend imports that subclass, and fails at the first step.
+On PyTorch, Keras replaces most optimizers with subclasses that take only PyTorch tensors, and it
+saves the subclass's module. Another backend imports that subclass, and fails at the first step.
 """
 
 from functools import wraps
@@ -11,7 +11,7 @@ import keras
 
 
 def load_optimizers_on_any_backend() -> None:
-    """Have models load the public optimizer of that name. Other configs load exactly as before."""
+    """Make models load the public optimizer in place of such a subclass. Nothing else changes."""
     keras_compile = keras.Model.compile_from_config
 
     @wraps(keras_compile)
@@ -22,7 +22,7 @@ def load_optimizers_on_any_backend() -> None:
 
 
 def _with_public_optimizers(config: object) -> object:
-    """An optimizer may be inside another, as in `LossScaleOptimizer`."""
+    """Rewrite a compile config recursively, since `LossScaleOptimizer` wraps another optimizer."""
     if not isinstance(config, dict):
         return config
     config = {key: _with_public_optimizers(value) for key, value in config.items()}

@@ -1,8 +1,8 @@
-"""Shares TensorFlow's XLA programs among functions that differ only in their numbers.
+"""Shares TensorFlow's XLA programs among functions that differ only in their constants.
 
 TensorFlow keeps the program of every `tf.function(jit_compile=True)` until the process ends, at
-several megabytes each. So a function is not compiled as it was traced. Its arrays of constants
-become arguments, and the graph that is left is compiled once for all functions that have it.
+several megabytes each. So this module turns a traced function's constant arrays into arguments. The
+graph that remains is compiled once, for all functions that have that graph.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from keras_monokan.types import Tensor
 def shared_program(
     function: Callable[..., Tensor], examples: Sequence[Tensor]
 ) -> Callable[..., Tensor]:
-    """`function` under XLA, for tensors of the shapes and dtypes of `examples`.
+    """Compile `function` with XLA, for tensors with the shapes and dtypes of `examples`.
 
     It must be a pure function that returns one tensor.
     """
@@ -25,19 +25,27 @@ def shared_program(
     constants = [op.outputs[0] for op in traced.graph.get_operations() if _is_float_array(op)]
     values = [*traced.captured_inputs, *(tf.constant(tf.get_static_value(c)) for c in constants)]
     inputs = [*traced.inputs, *constants]
-    program = _compile(*_without_names_and_values(traced.graph, inputs, traced.outputs[0]))
+    program = _compile(*_canonical_graph(traced.graph, inputs, traced.outputs[0]))
     return lambda *arguments: program(*map(tf.convert_to_tensor, arguments), *values)
 
 
 def _is_float_array(op: tf.Operation) -> bool:
-    """XLA needs to know integers, which are shapes and axes. Scalars come from the code."""
+    """Whether `op` is a constant that can become an argument.
+
+    Integer constants must stay, because XLA needs shapes and axes when it compiles. Scalars come
+    from the source code, so they are the same in all functions that share a graph.
+    """
     return op.type == "Const" and op.outputs[0].dtype.is_floating and op.outputs[0].shape.rank > 0
 
 
-def _without_names_and_values(
+def _canonical_graph(
     graph: tf.Graph, inputs: list[Tensor], output: Tensor
 ) -> tuple[bytes, tuple[tf.TensorSpec, ...], str]:
-    """The graph with numbered nodes and placeholders for `inputs`, their specs, and the output."""
+    """Number the graph's nodes, and replace `inputs` with placeholders.
+
+    Returns:
+        The serialized graph, the specs of its inputs, and the name of its output.
+    """
     definition = graph.as_graph_def()
     numbers = {node.name: f"node{k}" for k, node in enumerate(definition.node)}
     dtypes = {tensor.op.name: tensor.dtype for tensor in inputs}

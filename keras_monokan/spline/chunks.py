@@ -1,7 +1,8 @@
-"""Takes a large training batch through the contraction in chunks, for JAX on a CPU.
+"""Splits a large training batch into chunks, for JAX on a CPU.
 
-There XLA asks the system for its scratch memory anew at each step. Beyond some tens of MiB that
-costs more than the arithmetic, and chunks that reuse one small buffer are twice as fast.
+On a CPU, XLA allocates its scratch memory from the system at every step. Beyond some tens of MiB,
+that costs more than the arithmetic. Chunks avoid the cost by reusing one small buffer.
+`docs/speed.md` has the timings.
 """
 
 import math
@@ -16,7 +17,10 @@ CHUNK_VALUES, MIN_ROWS = 1 << 21, 128
 
 
 def count_chunks(rows: object, columns: int) -> int:
-    """One, unless more pay: a GPU prefers whole batches, and so does a batch split over devices."""
+    """Return how many chunks to split a batch into.
+
+    The count is 1 for a small batch, on a GPU, and for a batch that is split over devices.
+    """
     if not isinstance(rows, int):
         return 1
     import jax
@@ -28,7 +32,10 @@ def count_chunks(rows: object, columns: int) -> int:
 
 
 def in_chunks(contract: Callable[..., Tensor], x: Tensor, *tables: Tensor) -> Tensor:
-    """`contract(x, weights, ...)`, as a compiled loop over chunks where that pays."""
+    """Compute `contract(x, *tables)`, in a compiled loop over chunks if the batch is large.
+
+    The batch is the last axis of `x`, and the first table holds the weights, (units, columns).
+    """
     import jax
 
     rows = x.shape[-1]
@@ -37,7 +44,7 @@ def in_chunks(contract: Callable[..., Tensor], x: Tensor, *tables: Tensor) -> Te
         return contract(x, *tables)
     padded = ops.pad(x, ((0, 0), (0, -rows % count)))
     parts = ops.transpose(ops.reshape(padded, (x.shape[0], count, -1)), (1, 0, 2))
-    # The backward pass makes each chunk's columns again, which is cheaper than keeping them.
-    one = jax.checkpoint(contract, prevent_cse=False)
-    totals = ops.map(lambda part: one(part, *tables), parts)
+    # The backward pass recomputes each chunk's columns, which is cheaper than storing them.
+    contract_chunk = jax.checkpoint(contract, prevent_cse=False)
+    totals = ops.map(lambda part: contract_chunk(part, *tables), parts)
     return ops.reshape(ops.transpose(totals, (1, 0, 2)), (totals.shape[1], -1))[:, :rows]

@@ -15,7 +15,7 @@ from keras_monokan.types import Tensor
 
 @dataclass(frozen=True)
 class Edges:
-    """The curves that a `MonoKANDense` really uses, with w_spline folded in.
+    """The curves that a `MonoKANDense` computes with, including the factor w_spline.
 
     The edge from input `i` to unit `j` is the cubic Hermite spline through
     `(knots[i], values[i, :, j], slopes[i, :, j])`, straight beyond the knots, plus
@@ -26,7 +26,7 @@ class Edges:
         values: (inputs, K, units).
         slopes: (inputs, K, units).
         mid_slopes: (inputs, K - 1, units). `3 * secant - left slope - right slope` on each
-            interval, free of the rounding in `values`.
+            interval. They are not affected by the rounding in `values`.
         bias: (units,).
         base_weight: (inputs, units). Zero without a base term.
         base_center: (inputs,).
@@ -53,6 +53,7 @@ class Edges:
         base_scaling: np.ndarray,
         base_activation: Callable[[Any], Any] | None,
     ) -> "Edges":
+        """Convert a layer's projected `Curves` to values and slopes at the knots."""
         return cls(
             knots=grid.knots[:, :, 0].T,
             values=knot_values(curves, grid).swapaxes(0, 1),
@@ -66,12 +67,12 @@ class Edges:
         )
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
-        """Every edge at every row: (rows, inputs) to (rows, inputs, units)."""
+        """Evaluate every edge at every row: (rows, inputs) to (rows, inputs, units)."""
         x = np.asarray(x, dtype=float)
         return np.stack([self.curves(i, x[:, i]) for i in range(len(self.knots))], axis=1)
 
     def curves(self, index: int, x: ArrayLike) -> np.ndarray:
-        """The edges from one input: (points,) to (points, units)."""
+        """Evaluate the edges from input `index`: (points,) to (points, units)."""
         x = np.asarray(x, dtype=float)
         knots, values, slopes = self.knots[index], self.values[index], self.slopes[index]
         inside = np.clip(x, knots[0], knots[-1])
@@ -91,15 +92,15 @@ class Edges:
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
-    """A tensor or variable of any backend, as float64."""
+    """Convert a tensor or variable of any backend to a float64 array."""
     return np.asarray(ops.convert_to_numpy(tensor)).astype(float)
 
 
 def knot_values(curves: Curves, grid: Grid) -> np.ndarray:
-    """The splines' values at the knots, (K, inputs, units).
+    """Return the splines' values at the knots, (K, inputs, units).
 
-    Each rise is rounded away from zero. A larger secant keeps a piece monotone, so the values
-    pass an exact test even where a rise is far smaller than the value it is added to.
+    Each rise is rounded away from zero, because a larger secant keeps an interval monotone. So the
+    values pass an exact test even where a rise is far smaller than the value that it is added to.
     """
     rise = rises(curves, grid) * (1 + 16 * np.finfo(float).eps)
     values = [curves.level - np.cumsum(rise, axis=0).sum(axis=0) / (len(rise) + 1)]

@@ -1,6 +1,7 @@
-"""Evaluates all splines of a layer: expand each input to its ramps, then multiply.
+"""Evaluates all splines of a layer: a basis expansion of each input, then a matrix product.
 
-The batch is the last axis. A layer in blocks has one more leading axis, for the block.
+The basis functions are the ramps of `ramps.py`. The batch is the last axis. A layer that is split
+into blocks has one more leading axis, for the block.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from keras_monokan.types import Tensor
 
 
 class Basis(NamedTuple):
-    """All that evaluation needs of the knots."""
+    """Everything that `evaluate` needs and that depends only on the knots."""
 
     geometry: Geometry
     heights: Tensor  # (ramps, 1, 1)
@@ -40,15 +41,15 @@ def make_basis(grid: Grid, degree: int, num_blocks: int | None = None) -> Basis:
 
 
 def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bool) -> Tensor:
-    """Sum the splines into each unit. Each has a mean of zero over its knots.
+    """Sum the splines into each unit. Each spline has a mean of zero over its knots.
 
     Args:
         x: (..., inputs, batch), in the dtype of the knots.
-        basis: Of the knots.
+        basis: The result of `make_basis`.
         controls: The control slopes times their widths, (ramps, blocks * inputs, units).
-        dtype: That of the matrix products.
-        training: Whether to favour a quick step. Then the middle ramp is monotone to rounding
-            only, and JAX and TensorFlow take derivatives by the rules at the end of this file.
+        dtype: The dtype of the matrix products.
+        training: Whether to favour a fast step. The middle ramp is then monotone only up to
+            rounding, and JAX and TensorFlow use the custom derivatives at the end of this file.
 
     Returns:
         (..., units, batch), in the dtype of the knots.
@@ -64,7 +65,7 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bo
             basis.degree, not training, torch_paths.lay_out(x), weights, *basis.geometry
         )
     elif training and keras.backend.backend() == "jax":
-        total = chunks.in_chunks(_contract_with_tangent(basis.degree), x, weights, *basis.geometry)
+        total = chunks.in_chunks(_contract_with_jvp(basis.degree), x, weights, *basis.geometry)
     elif training:
         total = _contract_with_gradient(x, weights, basis)
     else:
@@ -75,7 +76,7 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bo
 def base_term(
     x: Tensor, scaling: Tensor, activation: Callable[[Tensor], Tensor], training: bool
 ) -> Tensor:
-    """The base function of each input. `scaling` stacks centres and scales that fit `x`."""
+    """Return `activation((x - centre) / scale)`. `scaling` holds the centres and the scales."""
     z = (x - scaling[0]) / ops.maximum(ops.abs(scaling[1]), MIN_WIDTH)
     if activation is not keras.activations.sigmoid:
         return ops.cast(activation(z), x.dtype)
@@ -85,12 +86,16 @@ def base_term(
 
 
 def monotone_sigmoid(z: Tensor) -> Tensor:
-    """TensorFlow's own sigmoid falls in its last bit here and there. On this grid `exp` cannot."""
-    return 1 / (1 + ops.exp(-ramps.on_grid(z)))
+    """A sigmoid that is monotone bit for bit.
+
+    TensorFlow's sigmoid sometimes falls in its last bit. This one first rounds `z` to a fixed step,
+    which changes `exp` by more than its rounding error.
+    """
+    return 1 / (1 + ops.exp(-ramps.quantize(z)))
 
 
 def _in_blocks(part: Tensor, num_blocks: int | None) -> Tensor:
-    """(rows, blocks * inputs, units) to (blocks, rows, inputs, units)."""
+    """Reshape (rows, blocks * inputs, units) to (blocks, rows, inputs, units)."""
     if num_blocks is None:
         return part
     return ops.swapaxes(ops.reshape(part, (part.shape[0], num_blocks, -1, part.shape[2])), 0, 1)
@@ -99,13 +104,13 @@ def _in_blocks(part: Tensor, num_blocks: int | None) -> Tensor:
 def _columns(
     x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool, dtype: object
 ) -> list[Tensor]:
-    """Each family of ramps, (..., ramps * inputs, batch)."""
-    found = []
+    """Return the columns of each family of ramps, (..., ramps * inputs, batch)."""
+    families = []
     # tf2onnx moves a transpose across a broadcast wrongly, so the ranks must match first.
     for part in ramps.columns(_with_knot_axis(x), geometry, degree, bit_monotone):
         *block_axis, count, inputs, _ = part.shape
-        found.append(ops.cast(ops.reshape(part, (*block_axis, count * inputs, -1)), dtype))
-    return found
+        families.append(ops.cast(ops.reshape(part, (*block_axis, count * inputs, -1)), dtype))
+    return families
 
 
 def _with_knot_axis(x: Tensor) -> Tensor:
@@ -113,6 +118,7 @@ def _with_knot_axis(x: Tensor) -> Tensor:
 
 
 def _by_family(weights: Tensor, geometry: Geometry) -> list[Tensor]:
+    """Split `weights` into those of the knots' ramps and those of any middle ramps."""
     split = geometry.knots.shape[-3] * geometry.knots.shape[-2]
     if weights.shape[-1] == split:
         return [weights]
@@ -122,6 +128,7 @@ def _by_family(weights: Tensor, geometry: Geometry) -> list[Tensor]:
 def _contract(
     degree: int, bit_monotone: bool, x: Tensor, weights: Tensor, *parts: Tensor
 ) -> Tensor:
+    """Multiply `weights` by the columns of `x`. `parts` are the fields of a `Geometry`."""
     geometry = Geometry(*parts)
     columns = _columns(x, geometry, degree, bit_monotone, weights.dtype)
     first, *others = (w @ c for w, c in zip(_by_family(weights, geometry), columns, strict=True))
@@ -129,29 +136,32 @@ def _contract(
 
 
 @cache
-def _contract_with_tangent(degree: int) -> Callable[..., Tensor]:
-    """`_contract` for JAX, with a forward-mode rule whose transpose is `_gradient`."""
+def _contract_with_jvp(degree: int) -> Callable[..., Tensor]:
+    """Return `_contract` with a custom JVP for JAX. The JVP's transpose equals `_gradient`."""
     import jax
 
     contract: Any = jax.custom_jvp(lambda *args: _contract(degree, False, *args))
 
     def rule(primals: tuple[Tensor, ...], tangents: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        (x, weights, *parts), (of_x, of_weights, *_) = primals, tangents
+        (x, weights, *parts), (x_tangent, weights_tangent, *_) = primals, tangents
         geometry, total = Geometry(*parts), contract(*primals)
         terms = []
-        if not isinstance(of_x, jax.custom_derivatives.SymbolicZero):
+        if not isinstance(x_tangent, jax.custom_derivatives.SymbolicZero):
             slopes = ramps.slopes(_with_knot_axis(x), geometry, degree)
-            for own, slope in zip(_by_family(weights, geometry), slopes, strict=True):
-                # A broadcast would transpose to a reduction, and copies to a chain of additions.
-                count = own.shape[-1] // x.shape[-2]
-                moved = ops.stack([of_x] * count, axis=-3) * slope[..., :count, :, :]
-                moved = ops.reshape(moved, (*x.shape[:-2], own.shape[-1], x.shape[-1]))
-                terms.append(own @ ops.cast(moved, own.dtype))
-        if not isinstance(of_weights, jax.custom_derivatives.SymbolicZero):
-            product = "gcb,guc->gub" if len(x.shape) == 3 else "cb,uc->ub"
+            for family_weights, slope in zip(_by_family(weights, geometry), slopes, strict=True):
+                # Stacked copies transpose to a chain of additions, which XLA fuses. A broadcast
+                # would transpose to a reduction, which it does not fuse.
+                count = family_weights.shape[-1] // x.shape[-2]
+                column_tangents = ops.stack([x_tangent] * count, axis=-3) * slope[..., :count, :, :]
+                column_tangents = ops.reshape(
+                    column_tangents, (*x.shape[:-2], family_weights.shape[-1], x.shape[-1])
+                )
+                terms.append(family_weights @ ops.cast(column_tangents, family_weights.dtype))
+        if not isinstance(weights_tangent, jax.custom_derivatives.SymbolicZero):
+            equation = "gcb,guc->gub" if len(x.shape) == 3 else "cb,uc->ub"
             columns = _columns(x, geometry, degree, False, weights.dtype)
-            pairs = zip(columns, _by_family(of_weights, geometry), strict=True)
-            terms += [ops.einsum(product, *pair) for pair in pairs]
+            pairs = zip(columns, _by_family(weights_tangent, geometry), strict=True)
+            terms += [ops.einsum(equation, *pair) for pair in pairs]
         return total, sum(terms, ops.zeros_like(total))
 
     contract.defjvp(rule, symbolic_zeros=True)
@@ -159,7 +169,7 @@ def _contract_with_tangent(degree: int) -> Callable[..., Tensor]:
 
 
 def _contract_with_gradient(x: Tensor, weights: Tensor, basis: Basis) -> Tensor:
-    """`_contract` for TensorFlow, which derives its forward mode from the gradient."""
+    """Run `_contract` with a custom gradient for TensorFlow, which derives forward mode from it."""
 
     @ops.custom_gradient
     def contract(*args: Tensor) -> tuple[Tensor, Callable[[Tensor], Any]]:
@@ -172,20 +182,24 @@ def _contract_with_gradient(x: Tensor, weights: Tensor, basis: Basis) -> Tensor:
 def _gradient(
     degree: int, upstream: Tensor, x: Tensor, weights: Tensor, *parts: Tensor
 ) -> tuple[Tensor, ...]:
-    """It keeps nothing of the forward pass but its columns."""
+    """The vector-Jacobian product of `_contract`. Its only intermediate values are the columns."""
     geometry = Geometry(*parts)
     *block_axis, _, inputs, _ = geometry.knots.shape
     terms = []
     slopes = ramps.slopes(_with_knot_axis(x), geometry, degree)
-    for own, slope in zip(_by_family(weights, geometry), slopes, strict=True):
-        count = own.shape[-1] // inputs
-        pull = ops.reshape(ops.swapaxes(own, -1, -2) @ upstream, (*block_axis, count, inputs, -1))
-        terms += ops.unstack(
-            ops.cast(pull, x.dtype) * slope[..., :count, :, :], axis=len(block_axis)
+    for family_weights, slope in zip(_by_family(weights, geometry), slopes, strict=True):
+        count = family_weights.shape[-1] // inputs
+        column_gradients = ops.reshape(
+            ops.swapaxes(family_weights, -1, -2) @ upstream, (*block_axis, count, inputs, -1)
         )
-    # XLA fuses a chain of additions with the terms, but writes them all out for a reduction.
-    for_x = sum(terms)
-    product = "gcb,gub->guc" if block_axis else "cb,ub->uc"
+        terms += ops.unstack(
+            ops.cast(column_gradients, x.dtype) * slope[..., :count, :, :], axis=len(block_axis)
+        )
+    # XLA fuses a chain of additions with its terms. For a reduction it would store every term.
+    x_gradient = sum(terms)
+    equation = "gcb,gub->guc" if block_axis else "cb,ub->uc"
     columns = _columns(x, geometry, degree, False, weights.dtype)
-    for_weights = ops.concatenate([ops.einsum(product, c, upstream) for c in columns], axis=-1)
-    return for_x, for_weights, *(ops.zeros_like(part) for part in parts)
+    weights_gradient = ops.concatenate(
+        [ops.einsum(equation, c, upstream) for c in columns], axis=-1
+    )
+    return x_gradient, weights_gradient, *(ops.zeros_like(part) for part in parts)

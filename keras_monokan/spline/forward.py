@@ -1,4 +1,4 @@
-"""The sum of a layer's edges, from its stored kernel. It holds what only the rules decide."""
+"""The forward pass of a layer that has one spline per edge, from its kernel to its sums."""
 
 import keras
 import numpy as np
@@ -16,21 +16,27 @@ from keras_monokan.types import Tensor
 def projected_weights(
     storage: SlopeStorage | PaperStorage, kernel: Tensor, grid: Grid
 ) -> RampWeights:
-    """Projecting in each call makes the guarantee independent of who wrote the kernel."""
+    """Project `kernel`, and return the weights of its ramps.
+
+    Projecting in every call keeps the guarantee whatever wrote the kernel.
+    """
     if storage.active:
         kernel = straight_through(kernel, storage.project(ops.stop_gradient(kernel), grid))
     return storage.weights(kernel, grid)
 
 
 class SplineSum:
-    """Edges that are removed for good, as between an ensemble's members, are not multiplied."""
+    """Sums a layer's splines into its units, under one set of rules.
+
+    If the removed edges split the layer into blocks, it multiplies only the blocks.
+    """
 
     def __init__(self, storage: SlopeStorage | PaperStorage, degree: int, units: int) -> None:
         self.storage, self.degree = storage, degree
         removed = storage.rules.pruned
         self.blocks = find_blocks(removed) if removed.shape[1] == units > 1 else None
         if self.blocks is not None:
-            self._real = Constant(self.blocks.real)
+            self._mask = Constant(self.blocks.mask)
             self._edges, self._inputs = (
                 _Gather(self.blocks.edges, 1),
                 _Gather(self.blocks.inputs, 0),
@@ -42,15 +48,15 @@ class SplineSum:
     def __call__(
         self, x: Tensor, kernel: Tensor, knots: Tensor, dtype: str, training: bool
     ) -> tuple[Tensor, Tensor]:
-        """For (inputs, rows): the splines' sums, (units, rows), and the base weights."""
+        """Map (inputs, rows) to the splines' sums, (units, rows). Also return the base weights."""
         grid, basis = self._memo(knots, self._prepare)
         controls, level, base = projected_weights(self.storage, kernel, grid)
         if self.blocks is None:
             total = evaluate(x, basis, controls, dtype, training)
         else:
-            own = self._edges(ops.reshape(controls, (controls.shape[0], -1)))
-            own = own * self._real.like(own)
-            total = evaluate(self._inputs(x), basis, own, dtype, training)
+            block_controls = self._edges(ops.reshape(controls, (controls.shape[0], -1)))
+            block_controls = block_controls * self._mask.like(block_controls)
+            total = evaluate(self._inputs(x), basis, block_controls, dtype, training)
             total = ops.reshape(total, (total.shape[0] * total.shape[1], -1))
             total = self._units(total)
         return total + ops.transpose(ops.sum(level, axis=1)), ops.reshape(base, base.shape[1:])
@@ -59,19 +65,19 @@ class SplineSum:
         grid = make_grid(knots)
         if self.blocks is None:
             return grid, make_basis(grid, self.degree)
-        own = Grid(*map(self._knots, grid))
-        return grid, make_basis(own, self.degree, len(self.blocks.inputs))
+        block_grid = Grid(*map(self._knots, grid))
+        return grid, make_basis(block_grid, self.degree, len(self.blocks.inputs))
 
 
 class _Gather:
-    """Takes fixed positions along an axis. PyTorch gets them as a tensor just once."""
+    """Gathers fixed indices along an axis. On PyTorch it converts them to a tensor only once."""
 
-    def __init__(self, positions: np.ndarray, axis: int) -> None:
-        self.positions: Tensor = positions.astype("int32")
+    def __init__(self, indices: np.ndarray, axis: int) -> None:
+        self.indices: Tensor = indices.astype("int32")
         self.axis = axis
         if keras.backend.backend() == "torch":
             with keras.device("cpu"):
-                self.positions = keras.ops.convert_to_tensor(self.positions)
+                self.indices = keras.ops.convert_to_tensor(self.indices)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return keras.ops.take(x, keras.ops.convert_to_tensor(self.positions), axis=self.axis)
+        return keras.ops.take(x, keras.ops.convert_to_tensor(self.indices), axis=self.axis)

@@ -1,6 +1,6 @@
-"""Knots, curves and constants: what both ways of storing a kernel have in common.
+"""The types that both kernel layouts share: knots, curves and constants.
 
-Functions that take `xp` run on `keras.ops` inside a model, and on NumPy for `edges()`.
+A function with an `xp` argument runs on `keras.ops` inside a model, and on NumPy for `edges()`.
 """
 
 from types import ModuleType
@@ -17,7 +17,7 @@ MIN_WIDTH = 1e-30
 
 
 class Grid(NamedTuple):
-    """Knots and the widths around them, knot axis first."""
+    """The knots and the widths of their intervals, with the knot axis first."""
 
     knots: Tensor  # (K, inputs, 1), ascending
     widths: Tensor  # (K - 1, inputs, 1)
@@ -25,16 +25,16 @@ class Grid(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """Every edge of a layer, with w_spline folded in."""
+    """The parameters of every edge of a layer, including the factor w_spline."""
 
     slopes: Tensor  # (K, inputs, units)
     mid_slopes: Tensor  # (K - 1, inputs, units)
-    level: Tensor  # (inputs, units)
-    base: Tensor  # (inputs, units)
+    level: Tensor  # (inputs, units): the mean of the spline's values at the knots
+    base: Tensor  # (inputs, units): w_base
 
 
 class RampWeights(NamedTuple):
-    """The same edges as the ramps take them."""
+    """The same parameters as `Curves`, in the form that multiplies the ramps."""
 
     controls: Tensor  # (ramps, inputs, units): each control slope times its width
     level: Tensor  # (1, inputs, units)
@@ -42,7 +42,7 @@ class RampWeights(NamedTuple):
 
 
 def make_grid(knots: Tensor, xp: ModuleType = ops, in_order: bool = False) -> Grid:
-    """The grid of (inputs, K) stored knots. Sorting makes any stored values usable."""
+    """Make the grid of (inputs, K) knots. Unless they are `in_order`, they are sorted first."""
     knots = xp.transpose(knots if in_order else xp.sort(knots, axis=-1))[:, :, None]
     widths = xp.maximum(knots[1:] - knots[:-1], MIN_WIDTH)
     padded = xp.concatenate([widths[:1], widths, widths[-1:]], axis=0)
@@ -50,17 +50,17 @@ def make_grid(knots: Tensor, xp: ModuleType = ops, in_order: bool = False) -> Gr
 
 
 def rises(curves: Curves, grid: Grid) -> Tensor:
-    """`y_{k+1} - y_k` on each interval: the integral of the derivative."""
+    """Return `y_{k+1} - y_k` on each interval, which is the integral of the derivative."""
     return (curves.slopes[:-1] + curves.mid_slopes + curves.slopes[1:]) * (grid.widths / 3)
 
 
 def straight_through(raw: Tensor, projected: Tensor) -> Tensor:
-    """Exactly the value of `projected`, with the gradient of `raw`."""
+    """The straight-through estimator: the exact value of `projected`, with `raw`'s gradient."""
     return ops.stop_gradient(projected) + (raw - ops.stop_gradient(raw))
 
 
 class Constant:
-    """An array that is fixed when a layer's rules are set, ready for use inside a step."""
+    """A fixed array, stored in the form that is cheapest to use inside a training step."""
 
     def __init__(self, array: ArrayLike) -> None:
         self.array = np.asarray(array, dtype=float)
@@ -76,15 +76,15 @@ class Constant:
                 self._narrow = self._wide.float()
 
     def like(self, tensor: Tensor, xp: ModuleType = ops) -> Tensor:
-        """The constant in the dtype, and on the device, of `tensor`."""
+        """Return the constant in the dtype of `tensor`, and on its device."""
         if xp is np:
             return self.array
-        is_wide = str(tensor.dtype) == "torch.float64"
-        ready = self._narrow
+        is_float64 = str(tensor.dtype) == "torch.float64"
+        cached = self._narrow
         if (
-            ready is not self.array
-            and ready.dtype == tensor.dtype
-            and ready.device == tensor.device
+            cached is not self.array
+            and cached.dtype == tensor.dtype
+            and cached.device == tensor.device
         ):
-            return ready
-        return ops.convert_to_tensor(self._wide if is_wide else self._narrow, dtype=tensor.dtype)
+            return cached
+        return ops.convert_to_tensor(self._wide if is_float64 else self._narrow, dtype=tensor.dtype)

@@ -23,8 +23,8 @@ A quadratic spline's mid slope is the mean of its neighbours. Its kernel leaves 
 and has shape (K + 3, inputs, units).
 
 The widths put all rows in the output's units, whatever the input's are. A convex or concave
-edge stores one control slope, its *anchor*, and for the others the step from their neighbour
-on the anchor's side.
+edge is called *bent*. It stores one control slope, its *anchor*. Each other row holds the
+difference from the neighbouring control slope on the anchor's side.
 """
 
 from collections.abc import Sequence
@@ -40,14 +40,15 @@ from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, straight_through
 from keras_monokan.types import Tensor
 
-LEVEL, BASE, GAIN = -3, -2, -1
+LEVEL, BASE, W_SPLINE = -3, -2, -1
 # At w_spline = 0 a flat edge gets no gradient in any weight, and could never recover.
 MIN_SPLINE_WEIGHT = 0.1
-# Slope limits are kept with this much to spare, which leaves the proof room to round outwards.
+# Slope limits are kept with this relative margin, so that the proof can round outwards.
 LIMIT_MARGIN = 1e-6
 
 
 def count_knots(kernel_shape: Sequence[int], degree: int = 3) -> int:
+    """Return the number of knots of a kernel with this shape, or raise if no kernel has it."""
     rows = int(kernel_shape[0]) if len(kernel_shape) == 3 else 0
     num_knots = rows - 3 if degree == 2 else rows // 2 - 1
     if num_knots < 2 or count_rows(num_knots, degree) != rows:
@@ -64,13 +65,13 @@ def count_rows(num_knots: int, degree: int) -> int:
 
 
 def with_mid_rows(kernel: Tensor) -> Tensor:
-    """A quadratic spline's kernel in the cubic's layout, were its knots even."""
+    """Convert a quadratic spline's kernel to the cubic layout, as if its knots were even."""
     slopes = kernel[:LEVEL]
     return ops.concatenate([slopes, (slopes[:-1] + slopes[1:]) / 2, kernel[LEVEL:]], axis=0)
 
 
 def inner_limits(rules: EdgeRules) -> tuple[np.ndarray, np.ndarray]:
-    """The slope range of each edge, drawn in by the margin."""
+    """Return the slope range of each edge, narrowed by `LIMIT_MARGIN`."""
     room = (rules.high - rules.low) / 4
     low, high = (
         np.minimum(LIMIT_MARGIN * np.where(is_limit(side), abs(side), 0), room)
@@ -80,43 +81,55 @@ def inner_limits(rules: EdgeRules) -> tuple[np.ndarray, np.ndarray]:
 
 
 def control_places(num_knots: int, degree: int) -> np.ndarray:
-    """Where each control row stands from left to right: knots even, mid slopes odd."""
+    """Return each control row's position from left to right: even at knots, odd between them."""
     places = np.concatenate([np.arange(num_knots) * 2, np.arange(num_knots - 1) * 2 + 1])
     return places[: count_rows(num_knots, degree) + LEVEL, None, None]
 
 
 def _side_of_anchor(rules: EdgeRules, num_knots: int, degree: int) -> np.ndarray:
-    """For each control row, -1 left of the edge's anchor, 0 at it and 1 right of it.
+    """Return -1, 0 or 1 for each control row that is left of, at or right of the edge's anchor.
 
-    The anchor is the flattest end of a monotone edge, so that its sign fixes all the others.
-    In an edge that is not bent, every row is its own anchor.
+    The anchor of a monotone edge is its flattest end, so the anchor's sign fixes the signs of all
+    control slopes. In an edge that is not bent, every row is an anchor.
     """
-    lean = rules.direction * (rules.convex.astype(int) - rules.concave)
-    anchor = (1 - lean) * (num_knots - 1)
+    steeper_side = rules.direction * (rules.convex.astype(int) - rules.concave)
+    anchor = (1 - steeper_side) * (num_knots - 1)
     if degree == 2:
         anchor -= anchor % 2  # only knots have rows
     return np.sign(control_places(num_knots, degree) - anchor) * rules.bent
 
 
 def sign_box(rules: EdgeRules, num_knots: int, degree: int = 3) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on each kernel entry that need no knots: all rules but the slope limits."""
+    """Return lower and upper bounds on each kernel entry, for all rules but the slope limits.
+
+    These bounds do not depend on the knots.
+    """
     shape = (count_rows(num_knots, degree), *rules.low.shape)
-    rise, fall = np.ones(shape, bool), np.ones(shape, bool)
+    may_be_positive, may_be_negative = np.ones(shape, bool), np.ones(shape, bool)
     side = _side_of_anchor(rules, num_knots, degree)
-    rise[:LEVEL] = np.select([side > 0, side < 0], [~rules.concave, ~rules.convex], rules.high > 0)
-    fall[:LEVEL] = np.select([side > 0, side < 0], [~rules.convex, ~rules.concave], rules.low < 0)
+    may_be_positive[:LEVEL] = np.select(
+        [side > 0, side < 0], [~rules.concave, ~rules.convex], rules.high > 0
+    )
+    may_be_negative[:LEVEL] = np.select(
+        [side > 0, side < 0], [~rules.convex, ~rules.concave], rules.low < 0
+    )
     # The base term has no fixed curvature, and can only add slope towards an open side.
-    rise[BASE] = np.isinf(rules.high) & ~rules.bent
-    fall[BASE] = np.isinf(rules.low) & ~rules.bent
-    rise[GAIN] = fall[GAIN] = ~rules.limited
-    low = np.where(fall & ~rules.pruned, -np.inf, 0.0)
-    high = np.where(rise & ~rules.pruned, np.inf, 0.0)
-    low[GAIN] = np.where(rules.free, -np.inf, np.maximum(low[GAIN], MIN_SPLINE_WEIGHT - 1))
+    may_be_positive[BASE] = np.isinf(rules.high) & ~rules.bent
+    may_be_negative[BASE] = np.isinf(rules.low) & ~rules.bent
+    may_be_positive[W_SPLINE] = may_be_negative[W_SPLINE] = ~rules.limited
+    low = np.where(may_be_negative & ~rules.pruned, -np.inf, 0.0)
+    high = np.where(may_be_positive & ~rules.pruned, np.inf, 0.0)
+    low[W_SPLINE] = np.where(rules.free, -np.inf, np.maximum(low[W_SPLINE], MIN_SPLINE_WEIGHT - 1))
     return low, high
 
 
 class SlopeStorage:
-    """Projects, reads and writes kernels of this layout, for one set of rules."""
+    """Projects, reads and writes kernels of this layout, for one set of rules.
+
+    Attributes:
+        active: Whether any edge is constrained.
+        needs_knots: Whether the projection depends on the knots, as it does for slope limits.
+    """
 
     def __init__(self, rules: EdgeRules, num_knots: int, degree: int = 3) -> None:
         self.rules, self.num_knots, self.degree = rules, num_knots, degree
@@ -142,7 +155,7 @@ class SlopeStorage:
             ]
 
     def project(self, kernel: Tensor, grid: Any, xp: ModuleType = ops) -> Tensor:
-        """The nearest kernel that keeps the rules. `grid` matters only if `needs_knots`."""
+        """Return the nearest kernel that keeps the rules. `grid` is used only if `needs_knots`."""
         if self.active:
             kernel = xp.clip(kernel, *(end.like(kernel, xp) for end in self._box))
         if not self.needs_knots:
@@ -152,30 +165,35 @@ class SlopeStorage:
         return xp.concatenate([xp.clip(kernel[:LEVEL], *ends), kernel[LEVEL:]], axis=0)
 
     def unpack(self, kernel: Tensor, grid: Grid, xp: ModuleType = ops) -> Curves:
-        """The curves that a projected kernel stands for."""
-        gain, controls = 1 + kernel[GAIN], self._controls(kernel, grid, xp)
+        """Return the curves that a projected kernel represents."""
+        w_spline, controls = 1 + kernel[W_SPLINE], self._controls(kernel, grid, xp)
         if self.needs_knots:
             controls = self._keep_limits(controls, xp)
-        controls = controls * gain
+        controls = controls * w_spline
         slopes, mid_slopes = controls[: self.num_knots], controls[self.num_knots :]
         if self.degree == 2:
             mid_slopes = (slopes[:-1] + slopes[1:]) / 2
-        return Curves(slopes, mid_slopes, kernel[LEVEL] * gain, kernel[BASE])
+        return Curves(slopes, mid_slopes, kernel[LEVEL] * w_spline, kernel[BASE])
 
     def weights(self, kernel: Tensor, grid: Grid) -> RampWeights:
-        """Those of a projected kernel. Without bends or limits, they are its rows."""
+        """Return the ramp weights of a projected kernel.
+
+        Without bent edges or slope limits, they are the kernel's rows times w_spline.
+        """
         rows = kernel.shape[0]
-        controls, level, base, gain = ops.split(kernel, [rows + LEVEL, rows + BASE, rows + GAIN], 0)
+        controls, level, base, w_spline = ops.split(
+            kernel, [rows + LEVEL, rows + BASE, rows + W_SPLINE], 0
+        )
         if self._bent or self.needs_knots:
             controls = self._controls(kernel, grid, ops)
             if self.needs_knots:
                 controls = self._keep_limits(controls, ops)
             controls = controls * self._widths(grid, ops)
-        gain = gain + 1
-        return RampWeights(controls * gain, level * gain, base)
+        w_spline = w_spline + 1
+        return RampWeights(controls * w_spline, level * w_spline, base)
 
     def without_steps(self, kernel: Tensor, grid: Grid) -> Tensor:
-        """The kernel of the same curves, were none of them stored as a bent one."""
+        """Return the kernel with each control slope stored directly, not as a difference."""
         controls = self._controls(kernel, grid, ops) * self._widths(grid, ops)
         return ops.concatenate([controls, kernel[LEVEL:]], axis=0)
 
@@ -183,9 +201,10 @@ class SlopeStorage:
         return grid.spans if self.degree == 2 else xp.concatenate([grid.spans, grid.widths], axis=0)
 
     def _controls(self, kernel: Tensor, grid: Grid, xp: ModuleType) -> Tensor:
+        """Return the control slopes that a kernel stores, before the factor w_spline."""
         controls = kernel[:LEVEL] / self._row_units(grid, xp)
         if self._bent:
-            # One addition at a time keeps the results in order. A parallel cumsum does not.
+            # One addition at a time keeps the rounded sums in order. A parallel cumsum would not.
             rows = [controls[row] for row in range(controls.shape[0])]
             for previous, row, follows in self._chain:
                 rows[row] = rows[row] + follows.like(kernel, xp) * rows[previous]
@@ -193,7 +212,7 @@ class SlopeStorage:
         return controls
 
     def pack(self, curves: Curves, grid: Grid) -> np.ndarray:
-        """The kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""
+        """Return the kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""
         places = control_places(self.num_knots, self.degree).ravel()
         controls = np.concatenate([curves.slopes, curves.mid_slopes])[: len(places)]
         ordered, ranks = controls[np.argsort(places)], np.argsort(np.argsort(places))
@@ -203,20 +222,27 @@ class SlopeStorage:
         return np.concatenate([controls * self._row_units(grid, np), rest])
 
     def _row_units(self, grid: Grid, xp: ModuleType) -> Tensor:
-        """The length that each control row is multiplied by in storage.
+        """Return the length that each control row is multiplied by in storage.
 
-        A step of a bent edge tilts everything beyond it, so its length is how far that reaches.
+        In a bent edge, a stored difference changes the slope of everything beyond it. So its length
+        also includes half the distance to the end knot.
         """
         local = self._widths(grid, xp)
         if not self._bent:
             return local
-        at = xp.concatenate([grid.knots, grid.knots[:-1] + grid.widths / 2], axis=0)
-        at = at[: local.shape[0]]
-        right, left = (mask.like(at, xp) for mask in self._reaches)
-        return local + (right * (grid.knots[-1:] - at) + left * (at - grid.knots[:1])) / 2
+        positions = xp.concatenate([grid.knots, grid.knots[:-1] + grid.widths / 2], axis=0)
+        positions = positions[: local.shape[0]]
+        right, left = (mask.like(positions, xp) for mask in self._reaches)
+        return (
+            local
+            + (right * (grid.knots[-1:] - positions) + left * (positions - grid.knots[:1])) / 2
+        )
 
     def _keep_limits(self, controls: Tensor, xp: ModuleType) -> Tensor:
-        """Clip control slopes. One that is past its limit by rounding alone keeps its gradient."""
+        """Clip control slopes to their limits.
+
+        A slope that exceeds its limit only by rounding keeps its gradient.
+        """
         clipped = xp.clip(controls, *(end.like(controls, xp) for end in self._limits))
         if xp is np:
             return clipped

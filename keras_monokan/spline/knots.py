@@ -1,43 +1,48 @@
-"""Places knots from a column of data."""
+"""Places knots from the values of each input."""
 
 import numpy as np
 
 from keras_monokan.shapes.edge_rules import EdgeRules
 
 HIDDEN_MIN_WIDTH = 1.0
-# In spreads from the median. A side with a value beyond the first has outliers beyond the second.
+# Both are distances from the median, in spreads (see `fences`). If any value on one side is
+# beyond FAR, all values on that side that are beyond FENCE are outliers.
 FAR, FENCE = 32, 8
 
 
 def quantile_knots(column: np.ndarray, num_knots: int, tail_pull: float = 0.0) -> np.ndarray:
-    """Knots at evenly spaced quantiles, from the least value to the greatest.
+    """Return knots at evenly spaced quantiles, from the least value to the greatest.
 
-    A repeated value counts for one interval at most, so a column that is mostly zeros spends
-    its other knots on the rest. A `tail_pull` of 1 draws the quantiles out to Chebyshev's points.
+    A repeated value takes up at most one interval, so a column that is mostly zeros has knots left
+    for its other values. A `tail_pull` of 1 moves the quantiles outwards to the Chebyshev nodes.
     """
     values, counts = np.unique(column, return_counts=True)
     if len(values) == 1:
         return values[0] + np.linspace(-1, 1, num_knots) * max(abs(values[0]), 1.0)
-    mass = counts.astype(float)
+    weights = counts.astype(float)
     for _ in range(32):
-        mass = np.minimum(mass, max(mass.sum() / (num_knots - 1), mass.min()))
-    rank = np.cumsum(mass) - mass / 2
+        weights = np.minimum(weights, max(weights.sum() / (num_knots - 1), weights.min()))
+    rank = np.cumsum(weights) - weights / 2
     even = np.linspace(0, 1, num_knots)
-    at = even + tail_pull * ((1 - np.cos(np.pi * even)) / 2 - even)
-    return np.interp(rank[0] + at * (rank[-1] - rank[0]), rank, values)
+    quantiles = even + tail_pull * ((1 - np.cos(np.pi * even)) / 2 - even)
+    return np.interp(rank[0] + quantiles * (rank[-1] - rank[0]), rank, values)
 
 
 def hidden_knots(column: np.ndarray, num_knots: int) -> np.ndarray:
-    """Even knots over a hidden unit's range. Training moves its values, so quantiles would age."""
+    """Return evenly spaced knots over a hidden unit's range.
+
+    Training changes the unit's distribution, so knots at its quantiles would soon be out of date.
+    """
     low, high = column.min(), column.max()
     return (low + high + np.linspace(-1, 1, num_knots) * max(high - low, HIDDEN_MIN_WIDTH)) / 2
 
 
 def fences(column: np.ndarray, min_spread: float) -> tuple[float, float]:
-    """The bounds beyond which values are outliers. A side without a far value has an infinite one.
+    """Return the bounds beyond which values are outliers. A side without any is unbounded.
 
-    The spread is the distance from the median that takes in nine tenths of the other rows, or of
-    the distinct values if that is less. So neither many zeros nor a frequent code can mislead it.
+    The bounds are measured in spreads. The spread is the 90th percentile of the non-zero distances
+    from the median. It is computed over all rows and over the distinct distances, and the smaller
+    is used. So neither many zeros nor a frequent special code can distort it.
     """
     median = np.quantile(column, 0.5, method="lower")
     distances = abs(column[column != median] - median)
@@ -52,24 +57,24 @@ def fences(column: np.ndarray, min_spread: float) -> tuple[float, float]:
 
 
 def can_level_off(rules: EdgeRules) -> np.ndarray:
-    """(inputs, 2): whether all of an input's edges can be flat at the low end, and at the high.
+    """Return whether all of an input's edges can be flat at each end, (inputs, 2): low, high.
 
-    A convex or concave edge counts only at the end where its direction makes it flattest.
+    A convex or concave edge can be flat only at the end where its direction makes it flattest.
     """
-    lean = rules.direction * (rules.convex.astype(int) - rules.concave)
+    steeper_side = rules.direction * (rules.convex.astype(int) - rules.concave)
     may_be_flat = (rules.low <= 0) & (rules.high >= 0)
-    ends = [rules.pruned | may_be_flat & (~rules.bent | (lean == side)) for side in (1, -1)]
+    ends = [rules.pruned | may_be_flat & (~rules.bent | (steeper_side == side)) for side in (1, -1)]
     return np.stack([end.all(axis=1) for end in ends], axis=1)
 
 
 def column_knots(
     column: np.ndarray, num_knots: int, hidden: bool, levels_off: np.ndarray
 ) -> np.ndarray:
-    """Knots over the values within the fences, so that outliers cost those no resolution.
+    """Return one input's knots. They cover the inliers, so that outliers cost no resolution.
 
-    Where the edges can level off, the farthest outlier gets a knot too, which keeps its output as
-    small as the others. Elsewhere it lies on the straight tail. The splines would be huge at such
-    a knot, and every row's output would be a difference of huge numbers.
+    If the edges can level off at an end, the farthest outlier there also gets a knot, which keeps
+    its output as small as the others. Otherwise the outlier lies on the straight tail. A spline
+    would be huge at such a knot, and every row's output would be a difference of huge numbers.
     """
     place = hidden_knots if hidden else quantile_knots
     low, high = fences(column, HIDDEN_MIN_WIDTH if hidden else 0.0)
@@ -91,7 +96,7 @@ def make_distinct(knots: np.ndarray, dtype: str) -> np.ndarray:
 
 
 def base_scaling(knots: np.ndarray) -> np.ndarray:
-    """(2, inputs): a centre and a spread that put the middle half of the knots in about ±1."""
+    """Return centres and scales, (2, inputs), that map the middle half of the knots to about ±1."""
     lower, centre, upper = np.quantile(knots.astype(float), [0.25, 0.5, 0.75], axis=1)
     return np.stack([centre, (upper - lower) / 2])
 
@@ -104,7 +109,10 @@ def knots_for(
     owner: str,
     rules: EdgeRules,
 ) -> np.ndarray:
-    """(inputs, K) for (inputs, rows). `hidden` marks the columns that another layer feeds."""
+    """Return knots, (inputs, K), for data of shape (inputs, rows).
+
+    `hidden` marks the inputs that come from another layer, and `owner` names the layer in errors.
+    """
     knots, levels_off = [], can_level_off(rules)
     for index, column in enumerate(columns):
         column = column.astype(float)

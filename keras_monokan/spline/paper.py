@@ -1,7 +1,7 @@
-"""The paper's own storage and projection (applyCons).
+"""The kernel layout and the projection (applyCons) of the MonoKAN paper.
 
-The kernel has the shape that `kernel.py` describes, but rows 0 .. K-1 hold the slopes as they
-are and rows K .. 2K-1 the values at the knots.
+The kernel has the shape that `kernel.py` describes, but rows 0 .. K-1 hold the unscaled slopes at
+the knots, and rows K .. 2K-1 hold the values at the knots.
 """
 
 from types import ModuleType
@@ -12,15 +12,15 @@ from keras import ops
 
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, rises
-from keras_monokan.spline.kernel import BASE, GAIN
+from keras_monokan.spline.kernel import BASE, W_SPLINE
 from keras_monokan.types import Tensor
 
-# The disc touches the border of the monotone region, so rounding needs a margin there.
+# The Fritsch-Carlson disc touches the border of the monotone region, so rounding needs a margin.
 DISC_MARGIN = 4e-6
 
 
 class PaperStorage:
-    """Projects, reads and writes kernels of this layout, for one set of rules."""
+    """Projects, reads and writes kernels of this layout. It has the methods of `SlopeStorage`."""
 
     def __init__(self, rules: EdgeRules, num_knots: int, degree: int = 3) -> None:
         if degree != 3:
@@ -36,7 +36,7 @@ class PaperStorage:
         self._free, self._live = Constant(rules.free), Constant(~rules.pruned)
 
     def project(self, kernel: Tensor, grid: Any, xp: ModuleType = ops) -> Tensor:
-        """Restore Theorem 3 from left to right, on all edges at once."""
+        """Enforce the conditions of Theorem 3 from left to right, on all edges at once."""
         if not self.active:
             return kernel
         num_knots, sign = self.num_knots, self._sign.like(kernel, xp)
@@ -44,26 +44,31 @@ class PaperStorage:
         values = [kernel[num_knots + k] * sign for k in range(num_knots)]
         for k in range(num_knots - 1):
             values[k + 1] = xp.maximum(values[k + 1], values[k])
-            rim = 3 * (values[k + 1] - values[k]) / grid.widths[k]
-            largest = xp.maximum(xp.maximum(slopes[k], slopes[k + 1]), 1e-30)  # no square overflows
+            max_radius = 3 * (values[k + 1] - values[k]) / grid.widths[k]
+            largest = xp.maximum(xp.maximum(slopes[k], slopes[k + 1]), 1e-30)  # avoids overflow
             radius = largest * xp.sqrt((slopes[k] / largest) ** 2 + (slopes[k + 1] / largest) ** 2)
-            # Pairs land a little inside the line that triggers, so a second pass changes nothing.
-            outside = radius > rim * (1 - DISC_MARGIN / 2)
-            shrunk = rim * (1 - DISC_MARGIN) / xp.where(outside, radius, xp.ones_like(radius))
+            # Slopes shrink to just inside the threshold, so a second pass changes nothing.
+            outside = radius > max_radius * (1 - DISC_MARGIN / 2)
+            shrunk = (
+                max_radius * (1 - DISC_MARGIN) / xp.where(outside, radius, xp.ones_like(radius))
+            )
             for end in (k, k + 1):
                 slopes[end] = xp.where(outside, slopes[end] * shrunk, slopes[end])
         rows = [row * sign for row in (*slopes, *values, xp.maximum(kernel[BASE] * sign, 0.0))]
-        projected = xp.stack([*rows, xp.maximum(kernel[GAIN], -1.0)], axis=0)
+        projected = xp.stack([*rows, xp.maximum(kernel[W_SPLINE], -1.0)], axis=0)
         kept = xp.where(self._free.like(kernel, xp) > 0, kernel, projected)
         return kept * self._live.like(kernel, xp)
 
     def unpack(self, kernel: Tensor, grid: Grid, xp: ModuleType = ops) -> Curves:
-        """The curves that a projected kernel stands for."""
+        """Return the curves that a projected kernel represents."""
         num_knots = self.num_knots
-        slopes, values, gain = kernel[:num_knots], kernel[num_knots:BASE], 1 + kernel[GAIN]
+        slopes, values, w_spline = kernel[:num_knots], kernel[num_knots:BASE], 1 + kernel[W_SPLINE]
         mid_slopes = 3 * (values[1:] - values[:-1]) / grid.widths - slopes[1:] - slopes[:-1]
         return Curves(
-            slopes * gain, mid_slopes * gain, xp.mean(values, axis=0) * gain, kernel[BASE]
+            slopes * w_spline,
+            mid_slopes * w_spline,
+            xp.mean(values, axis=0) * w_spline,
+            kernel[BASE],
         )
 
     def weights(self, kernel: Tensor, grid: Grid) -> RampWeights:
@@ -72,7 +77,7 @@ class PaperStorage:
         return RampWeights(ops.concatenate(controls, axis=0), curves.level[None], curves.base[None])
 
     def pack(self, curves: Curves, grid: Grid) -> np.ndarray:
-        """The kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""
+        """Return the kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""
         zero = np.zeros_like(curves.level)[None]
         values = np.cumsum(np.concatenate([zero, rises(curves, grid)]), axis=0)
         values += curves.level - values.mean(axis=0)

@@ -1,6 +1,6 @@
-"""Evaluates one spline for each input, value by value. The batch is the first axis.
+"""Evaluates one spline per input, elementwise, for shared layers. The batch is the first axis.
 
-The result has the shape of the input, so no columns of ramps are kept. The intervals are added
+The result has the shape of the input, so no columns of ramps are stored. The intervals are added
 one by one, which a compiler fuses into a single pass. No term falls unless its slope is negative,
 so the sum is monotone bit for bit, as `ramps.py` explains.
 """
@@ -20,13 +20,13 @@ from keras_monokan.spline.ramps import Geometry
 from keras_monokan.spline.torch_paths import is_plain
 from keras_monokan.types import Tensor
 
-PARTS = 4
+BATCH_PARTS = 4
 
 
 class PointwiseBasis(NamedTuple):
-    """All that evaluation needs of the knots."""
+    """Everything that `evaluate` needs and that depends only on the knots."""
 
-    geometry: Geometry  # of parts (K, inputs)
+    geometry: Geometry  # each field is (K, inputs)
     heights: Tensor  # (ramps, 1)
     means: Tensor  # (ramps, inputs)
     degree: int
@@ -35,15 +35,15 @@ class PointwiseBasis(NamedTuple):
 def make_basis(grid: Grid, degree: int) -> PointwiseBasis:
     geometry = ramps.make_geometry(grid, degree)
     heights, means = ramps.heights_and_means(geometry, degree)
-    geometry = Geometry(*ops.unstack(_computed_once(ops.stack(list(geometry), 0)[..., 0])))
+    geometry = Geometry(*ops.unstack(_materialized(ops.stack(list(geometry), 0)[..., 0])))
     return PointwiseBasis(geometry, heights[..., 0], means[..., 0], degree)
 
 
-def _computed_once(table: Tensor) -> Tensor:
-    """The same values, as the result of a sum.
+def _materialized(table: Tensor) -> Tensor:
+    """Return `table` unchanged, but make XLA store it.
 
-    XLA fuses cheap ops into the loop that reads them, where it would make the table anew for each
-    row of the batch. It stores the result of a sum.
+    XLA fuses cheap ops into the loop that reads them, so it would recompute the table for each row
+    of the batch. It does store the result of a sum, so this adds zeros to the table.
     """
     if keras.backend.backend() == "torch":
         return table
@@ -54,11 +54,11 @@ def _computed_once(table: Tensor) -> Tensor:
 def evaluate(
     x: Tensor, basis: PointwiseBasis, controls: Tensor, level: Tensor, training: bool
 ) -> Tensor:
-    """Each input's spline, in the shape of `x`.
+    """Evaluate each input's spline. The result has the shape of `x`.
 
     Args:
         x: (batch, inputs).
-        basis: Of the knots.
+        basis: The result of `make_basis`.
         controls: The control slopes times their widths, (ramps, inputs).
         level: The mean of each spline's values at its knots.
         training: As in `evaluate.evaluate`.
@@ -71,23 +71,23 @@ def evaluate(
         tails = _tails(weights, geometry)
         return torch_pointwise.look_up(x, geometry, offset + start, tails, rises, training)
     if training and backend == "jax":
-        return _sum_with_tangent(degree)(x, weights, geometry) + offset
+        return _sum_with_jvp(degree)(x, weights, geometry) + offset
     if training and backend == "tensorflow":
         return _sum_with_gradient(x, weights, geometry, degree) + offset
     return _sum_ramps(x, weights, geometry, degree, not training) + offset
 
 
 def _rises(weights: Tensor, geometry: Geometry) -> list[Tensor]:
-    """The sum at the first knot, and then how much each kind of ramp adds in each interval."""
+    """Return the sum at the first knot, then what each kind of ramp adds in each interval."""
     count = geometry.knots.shape[0]
     shares = ops.stack([geometry.share, 1 - geometry.share], 0)
-    left, right = ops.unstack(_computed_once(weights[:count] * shares))
+    left, right = ops.unstack(_materialized(weights[:count] * shares))
     middle = [weights[count:]] if weights.shape[0] > count else []
     return [left[0], right[:-1], left[1:], *middle]
 
 
 def _tails(weights: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
-    """The slopes below and above the knots."""
+    """Return the slopes below the first knot and above the last."""
     last = geometry.knots.shape[0] - 1
     return weights[0] * geometry.below[0], weights[last] * geometry.above[last]
 
@@ -95,22 +95,26 @@ def _tails(weights: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
 def _sum_ramps(
     x: Tensor, weights: Tensor, geometry: Geometry, degree: int, bit_monotone: bool
 ) -> Tensor:
-    """Unless `bit_monotone`, each interval is a polynomial in Horner's form."""
+    """Add up the tails and all intervals.
+
+    Unless `bit_monotone`, each interval is a polynomial in Horner's form, which is faster but
+    monotone only up to rounding.
+    """
     total, *rises = _rises(weights, geometry)
     table = (
-        rises if bit_monotone else ops.unstack(_computed_once(ops.stack(ramps.as_powers(rises), 0)))
+        rises if bit_monotone else ops.unstack(_materialized(ops.stack(ramps.as_powers(rises), 0)))
     )
     knots, inverse, zero = ops.unstack(geometry.knots), geometry.right, ops.zeros_like(x)
     reached = [ops.stop_gradient(x) >= knot for knot in knots]
     below, above = _tails(weights, geometry)
     total = total + below * ops.where(reached[0], zero, x - knots[0])
-    for k, own in enumerate(zip(*map(ops.unstack, table), strict=True)):
+    for k, coefficients in enumerate(zip(*map(ops.unstack, table), strict=True)):
         t = ops.where(reached[k], (x - knots[k]) * inverse[k], zero)
         t = ops.where(reached[k + 1], zero + 1, t)
         if bit_monotone:
-            total = sum(map(mul, own, ramps.of_interval(t, degree, True)), total)
+            total = sum(map(mul, coefficients, ramps.of_interval(t, degree, True)), total)
         else:
-            total = total + _horner(t, own)
+            total = total + _horner(t, coefficients)
     return total + above * ops.where(reached[-1], x - knots[-1], zero)
 
 
@@ -120,20 +124,22 @@ def _horner(t: Tensor, coefficients: Sequence[Tensor]) -> Tensor:
 
 
 def _slope(x: Tensor, weights: Tensor, geometry: Geometry, degree: int) -> Tensor:
-    """The derivative of `_sum_ramps`, from x's own interval alone."""
+    """Return the derivative of `_sum_ramps`, using only the interval that contains `x`."""
     parts = [geometry.knots[:-1], geometry.right[:-1], *_rises(weights, geometry)[1:]]
-    own, *later = zip(*map(ops.unstack, parts), strict=True)
+    selected, *later = zip(*map(ops.unstack, parts), strict=True)
     fixed, zero = ops.stop_gradient(x), ops.zeros_like(x)
-    for other in later:
-        own = tuple(ops.where(fixed >= other[0], *pair) for pair in zip(other, own, strict=True))
-    start, inverse, *rises = own
+    for interval in later:
+        selected = tuple(
+            ops.where(fixed >= interval[0], *pair) for pair in zip(interval, selected, strict=True)
+        )
+    start, inverse, *rises = selected
     t = ops.where(fixed >= geometry.knots[0], (x - start) * inverse, zero)
     t = ops.where(fixed >= geometry.knots[-1], zero + 1, t)
     return ramps.slope_in_interval(t, rises) * inverse
 
 
 def _ramps(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:
-    """`ramps.columns` in fewer steps, to rounding. Each family is (batch, ramps, inputs)."""
+    """Compute `ramps.columns` in fewer ops, up to rounding, each as (batch, ramps, inputs)."""
     x, share = ops.expand_dims(x, 1), geometry.share
     offset, passed = x - geometry.knots, ops.stop_gradient(x) >= geometry.knots
     tent, zero = 1 + offset * ops.where(passed, -geometry.right, geometry.left), ops.zeros_like(x)
@@ -146,40 +152,44 @@ def _ramps(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:
     return [at_knots, ramps.middle_ramp(ops.where(passed, 1 - tent, zero))[:, :-1]]
 
 
-def _in_parts(x: Tensor) -> list[Tensor]:
-    """Equal parts of the batch. XLA stores what it must sum, so their terms are added first."""
+def _split_batch(x: Tensor) -> list[Tensor]:
+    """Split the batch into equal parts.
+
+    XLA stores every term of a reduction. Adding the parts elementwise first leaves fewer to store.
+    """
     rows = x.shape[0]
-    return ops.split(x, math.gcd(rows, PARTS), 0) if isinstance(rows, int) and rows else [x]
+    return ops.split(x, math.gcd(rows, BATCH_PARTS), 0) if isinstance(rows, int) and rows else [x]
 
 
 def _unfused(terms: Tensor, geometry: Geometry) -> Tensor:
-    """The same (batch, ramps, inputs), through a `where` that changes nothing.
+    """Return `terms`, (batch, ramps, inputs), through a `where` that changes nothing.
 
-    XLA would hand the arithmetic before a sum to a library, which stores each operand in full.
+    Without it, XLA would hand the arithmetic before a sum to a library that stores each operand in
+    full.
     """
     always = (geometry.knots >= geometry.previous)[: terms.shape[1]]
     return ops.where(always, terms, ops.zeros_like(terms))
 
 
 @cache
-def _sum_with_tangent(degree: int) -> Callable[[Tensor, Tensor, Geometry], Tensor]:
-    """`_sum_ramps` for JAX, with a forward-mode rule whose transpose is TensorFlow's gradient."""
+def _sum_with_jvp(degree: int) -> Callable[[Tensor, Tensor, Geometry], Tensor]:
+    """Return `_sum_ramps` with a custom JVP for JAX. Its transpose is the gradient below."""
     import jax
 
     function: Any = jax.custom_jvp(partial(_sum_ramps, degree=degree, bit_monotone=False))
 
     def rule(primals: tuple[Tensor, ...], tangents: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        (x, weights, geometry), (of_x, of_weights, _) = primals, tangents
+        (x, weights, geometry), (x_tangent, weights_tangent, _) = primals, tangents
         terms = []
-        if not isinstance(of_x, jax.custom_derivatives.SymbolicZero):
-            terms.append(of_x * _slope(x, weights, geometry, degree))
-        if not isinstance(of_weights, jax.custom_derivatives.SymbolicZero):
-            parts = _in_parts(x)
+        if not isinstance(x_tangent, jax.custom_derivatives.SymbolicZero):
+            terms.append(x_tangent * _slope(x, weights, geometry, degree))
+        if not isinstance(weights_tangent, jax.custom_derivatives.SymbolicZero):
+            parts = _split_batch(x)
             by_part = [_ramps(part, geometry, degree) for part in parts]
-            families = ops.split(of_weights, [geometry.knots.shape[0]], 0)
-            for own, columns in zip(families, zip(*by_part, strict=True), strict=False):
-                own = _unfused(ops.broadcast_to(own, columns[0].shape), geometry)
-                terms.append(ops.concatenate([ops.sum(own * part, 1) for part in columns], 0))
+            families = ops.split(weights_tangent, [geometry.knots.shape[0]], 0)
+            for tangent, columns in zip(families, zip(*by_part, strict=True), strict=False):
+                tangent = _unfused(ops.broadcast_to(tangent, columns[0].shape), geometry)
+                terms.append(ops.concatenate([ops.sum(tangent * part, 1) for part in columns], 0))
         return function(*primals), sum(terms, ops.zeros_like(x))
 
     function.defjvp(rule, symbolic_zeros=True)
@@ -187,7 +197,7 @@ def _sum_with_tangent(degree: int) -> Callable[[Tensor, Tensor, Geometry], Tenso
 
 
 def _sum_with_gradient(x: Tensor, weights: Tensor, geometry: Geometry, degree: int) -> Tensor:
-    """`_sum_ramps` for TensorFlow, which derives its forward mode from the gradient."""
+    """Run `_sum_ramps` with a custom gradient for TensorFlow, whose forward mode also uses it."""
 
     @ops.custom_gradient
     def function(x: Tensor, weights: Tensor, *parts: Tensor) -> tuple[Tensor, Callable[..., Any]]:
@@ -195,15 +205,18 @@ def _sum_with_gradient(x: Tensor, weights: Tensor, geometry: Geometry, degree: i
 
         def gradient(upstream: Tensor) -> tuple[Tensor, ...]:
             by_part = [
-                [ops.expand_dims(pull, 1) * family for family in _ramps(part, geometry, degree)]
-                for part, pull in zip(
-                    _in_parts(x), _in_parts(ops.reshape(upstream, ops.shape(x))), strict=True
+                [
+                    ops.expand_dims(part_upstream, 1) * family
+                    for family in _ramps(part, geometry, degree)
+                ]
+                for part, part_upstream in zip(
+                    _split_batch(x), _split_batch(ops.reshape(upstream, ops.shape(x))), strict=True
                 )
             ]
             families = (_unfused(sum(terms), geometry) for terms in zip(*by_part, strict=True))
-            for_weights = ops.concatenate([ops.sum(family, 0) for family in families], 0)
-            for_x = upstream * _slope(x, weights, geometry, degree)
-            return for_x, for_weights, *map(ops.zeros_like, parts)
+            weights_gradient = ops.concatenate([ops.sum(family, 0) for family in families], 0)
+            x_gradient = upstream * _slope(x, weights, geometry, degree)
+            return x_gradient, weights_gradient, *map(ops.zeros_like, parts)
 
         return _sum_ramps(x, weights, geometry, degree, False), gradient
 

@@ -1,15 +1,16 @@
-"""The basis: one column for each control slope, its *ramp*, which rises from 0 to 1.
+"""The spline basis: one function for each control slope, its *ramp*, which rises from 0 to 1.
 
-With `t` the position of x in an interval, clipped to [0, 1], a cubic spline gains `h / 3` times
+The ramps are integrated Bernstein polynomials, like I-splines. Let `t` be the position of x in an
+interval of width `h`, clipped to [0, 1]. In that interval a cubic spline rises by `h / 3` times
 
     m_k (1 - (1 - t)^3)  +  c_k t^2 (3 - 2 t)  +  m_{k+1} t^3
 
-there. A knot's two ramps share a weight, so they make one column, whose derivative is the knot's
-tent squared. The end columns go on straight, as the tails. A quadratic spline has squares for the
-cubes, and no middle ramp.
+The two terms on either side of a knot share a weight, so they form one ramp. Its derivative is
+proportional to the square of the knot's tent (hat) function. The first and last ramps continue as
+straight lines, the tails. A quadratic spline has squares in place of the cubes, and no middle ramp.
 
-Rounding is monotone, and each ramp is computed so that it never falls. So a sum in a fixed order,
-of ramps times weights of one sign, is monotone bit for bit.
+Rounding is monotone, and each ramp is computed so that it never falls. So if the weights have one
+sign and the terms are added in a fixed order, the sum is monotone bit for bit.
 """
 
 from collections.abc import Sequence
@@ -22,12 +23,13 @@ from keras_monokan._backend.light_ops import ops
 from keras_monokan.spline.grid import Grid, straight_through
 from keras_monokan.types import Tensor
 
-# On this grid the middle ramp rises by more at each step than its rounding can take back.
+# Positions are rounded to multiples of 1 / STEPS. Between two such positions, the middle ramp
+# rises by more than its rounding error.
 STEPS = {"float32": 2.0**20, "float64": 2.0**48}
 
 
 class Geometry(NamedTuple):
-    """What the columns are made from. Each is (..., K, inputs, 1)."""
+    """The quantities of the knots that the ramps are computed from. Each is (..., K, inputs, 1)."""
 
     knots: Tensor
     previous: Tensor  # each knot's neighbours, or infinities
@@ -57,7 +59,7 @@ def make_geometry(grid: Grid, degree: int) -> Geometry:
 
 
 def heights_and_means(geometry: Geometry, degree: int) -> tuple[Tensor, Tensor]:
-    """What each ramp adds per unit of its stored control slope, and its mean over the knots."""
+    """Return each ramp's rise per unit of its stored control slope, and its mean over the knots."""
     share, count = geometry.share, geometry.share.shape[0]
     ones, dtype = ops.zeros_like(share[:, :1]) + 1, keras.backend.standardize_dtype(share.dtype)
     later = ops.reshape(ops.arange(count - 1, -1, -1, dtype=dtype), (-1, 1, 1)) / count
@@ -69,25 +71,29 @@ def heights_and_means(geometry: Geometry, degree: int) -> tuple[Tensor, Tensor]:
 
 
 def power(t: Tensor, degree: int) -> Tensor:
-    """By products, since `pow` need not be monotone."""
+    """Return `t ** degree` by multiplication, since `pow` need not be monotone."""
     return t * t if degree == 2 else t * t * t
 
 
 def middle_ramp(t: Tensor) -> Tensor:
-    """To rounding. That is enough for training, and cheaper."""
+    """The smoothstep function. It is monotone up to rounding, which is enough for training."""
     return t * t * (3 - 2 * t)
 
 
 def monotone_middle_ramp(t: Tensor) -> Tensor:
-    """The same, in a form that never falls. Only its lower half is steep enough for rounding."""
-    snapped = on_grid(ops.stop_gradient(t))
+    """`middle_ramp` in a form that is monotone bit for bit.
+
+    Near 1 the polynomial rises by less than its rounding error, so the upper half is computed as
+    the mirror image of the lower half.
+    """
+    snapped = quantize(ops.stop_gradient(t))
     t, lower = straight_through(t, snapped), snapped < 0.5
     half = middle_ramp(ops.where(lower, t, 1 - t))
     return ops.where(lower, half, 1 - half)
 
 
 def of_interval(t: Tensor, degree: int, bit_monotone: bool) -> list[Tensor]:
-    """An interval's ramps: for the slope at its start, that at its end, and any mid slope."""
+    """Return an interval's ramps: for its left slope, its right slope, and any mid slope."""
     ends = [1 - power(1 - t, degree), power(t, degree)]
     return (
         ends if degree == 2 else [*ends, (monotone_middle_ramp if bit_monotone else middle_ramp)(t)]
@@ -95,7 +101,7 @@ def of_interval(t: Tensor, degree: int, bit_monotone: bool) -> list[Tensor]:
 
 
 def as_powers(rises: Sequence[Tensor]) -> list[Tensor]:
-    """Those ramps, each times its rise, as the coefficients of `t`, `t^2` and any `t^3`."""
+    """Convert the rises of an interval's ramps to the coefficients of `t`, `t^2` and any `t^3`."""
     if len(rises) == 2:
         return [2 * rises[0], rises[1] - rises[0]]
     start, end, middle = rises
@@ -103,14 +109,15 @@ def as_powers(rises: Sequence[Tensor]) -> list[Tensor]:
 
 
 def slope_in_interval(t: Tensor, rises: Sequence[Tensor]) -> Tensor:
-    """The derivative by `t` of those ramps, each times its rise."""
+    """Return the derivative by `t` of an interval's ramps, weighted by their rises."""
     rest = 1 - t
     if len(rises) == 2:
         return 2 * (rises[0] * rest + rises[1] * t)
     return 3 * ((rises[0] * rest + 2 * rises[2] * t) * rest + rises[1] * t * t)
 
 
-def on_grid(x: Tensor) -> Tensor:
+def quantize(x: Tensor) -> Tensor:
+    """Round `x` to a multiple of 1 / STEPS."""
     steps = steps_for(x)
     snap = ops.floor if steps == STEPS["float32"] else ops.round  # Keras 3.13 floors in float32
     return snap(x * steps) * (1 / steps)
@@ -121,7 +128,7 @@ def steps_for(tensor: Tensor) -> float:
 
 
 def columns(x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool) -> list[Tensor]:
-    """The knots' ramps and any middle ramps. `x` is (..., 1, inputs, batch)."""
+    """Evaluate the knots' ramps and any middle ramps. `x` is (..., 1, inputs, batch)."""
     offset, (started, passed, ended) = x - geometry.knots, _compare(x, geometry)
     zero = ops.zeros_like(offset)
     after = ops.where(passed, offset, zero)
@@ -137,7 +144,7 @@ def columns(x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool) -> l
 
 
 def slopes(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:
-    """The derivatives of `columns`. The middle ramps get a last row of zeros."""
+    """Return the derivatives of `columns`. The middle ramps get a last row of zeros."""
     offset, (started, passed, ended) = x - geometry.knots, _compare(x, geometry)
     zero = ops.zeros_like(offset)
     t = ops.where(ended, zero + 1, ops.where(passed, offset * geometry.right, zero))
@@ -149,10 +156,11 @@ def slopes(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:
 
 
 def _compare(x: Tensor, geometry: Geometry) -> list[Tensor]:
-    """Whether x has reached the previous knot, each knot itself, and the following one.
+    """Return whether x has reached the previous knot, each knot itself, and the following one.
 
-    That puts x in one interval, at a knot the one to its right, and all derivatives are that
-    interval's. A clip would not do: at its corners, each backend has a derivative of its own.
+    That assigns x to exactly one interval, and a knot to the interval on its right. All derivatives
+    are then those of that interval. A clip would not work, because the backends disagree on its
+    derivative at the corners.
     """
     x = ops.stop_gradient(x)  # TensorFlow cannot trace a comparison in nested forward mode
     return [x >= at for at in (geometry.previous, geometry.knots, geometry.following)]

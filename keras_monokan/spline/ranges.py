@@ -1,4 +1,4 @@
-"""Exact ranges and curvature of cubic Hermite splines, read from `Edges` alone."""
+"""Exact ranges and curvature of cubic Hermite splines, computed from `Edges` alone."""
 
 import numpy as np
 
@@ -8,17 +8,19 @@ EPS = np.finfo(float).eps
 
 
 def slope_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest derivative of each spline on the real line, (inputs, units).
+    """Return the least and greatest derivative of each spline on the real line, (inputs, units).
 
-    They are exact but for a few float64 roundings, which go outwards. The tails add nothing,
-    since they keep the end slopes.
+    The bounds are exact except for a few float64 roundings, which go outwards. The tails do not
+    widen them, since they keep the end slopes.
     """
     left, mid, right = edges.slopes[:, :-1], edges.mid_slopes, edges.slopes[:, 1:]
-    return _least(left, mid, right).min(axis=1), -_least(-left, -mid, -right).min(axis=1)
+    return _quadratic_minimum(left, mid, right).min(axis=1), -_quadratic_minimum(
+        -left, -mid, -right
+    ).min(axis=1)
 
 
-def _least(left: np.ndarray, mid: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The minimum on [0, 1] of the quadratic with these Bernstein coefficients."""
+def _quadratic_minimum(left: np.ndarray, mid: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the minimum on [0, 1] of the quadratic with these Bernstein coefficients."""
     ends = np.minimum(left, right)
     with np.errstate(all="ignore"):
         error = 8 * EPS * (abs(left * right) + mid * mid) + np.finfo(float).tiny
@@ -27,14 +29,14 @@ def _least(left: np.ndarray, mid: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def curvature(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
-    """Which splines are convex, and which concave, (inputs, units). A line is both."""
+    """Return which splines are convex and which are concave, (inputs, units). A line is both."""
     left, mid, right = edges.slopes[:, :-1], edges.mid_slopes, edges.slopes[:, 1:]
     convex, concave = (left <= mid) & (mid <= right), (left >= mid) & (mid >= right)
     return np.all(convex, axis=1), np.all(concave, axis=1)
 
 
 def knot_span_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on each spline between its first and last knot, from its Bézier points."""
+    """Bound each spline between its first and last knot, by its Bézier control points."""
     third = np.diff(edges.knots, axis=1)[:, :, None] / 3
     after = edges.values[:, :-1] + third * edges.slopes[:, :-1]
     before = edges.values[:, 1:] - third * edges.slopes[:, 1:]
@@ -44,6 +46,6 @@ def knot_span_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_straight(edges: Edges) -> np.ndarray:
-    """Which splines are lines, but for float32 rounding, (inputs, units)."""
+    """Return which splines are straight lines up to float32 rounding, (inputs, units)."""
     controls = np.concatenate([edges.slopes, edges.mid_slopes], axis=1)
     return np.ptp(controls, axis=1) <= 4e-7 * abs(controls).max(axis=1)

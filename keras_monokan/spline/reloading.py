@@ -1,4 +1,4 @@
-"""Notices a kernel that is loaded under other rules than it was saved with."""
+"""Detects a kernel that is loaded under different rules from those that it was saved with."""
 
 from collections.abc import Callable
 
@@ -7,8 +7,8 @@ import numpy as np
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import Curves, Grid
 
-# The share of an input's rise that loading may change without a warning. An old file does not say
-# which rules it was saved under, and a kernel that was never projected may lose much rightly.
+# The share of an input's rise that loading may change without a warning. An old file does not
+# record its rules, and its kernel may never have been projected, so a large change can be correct.
 ROUNDING_SHARE, OLD_FILE_SHARE = 1e-4, 0.9
 MAX_NAMED_INPUTS = 10
 
@@ -21,26 +21,26 @@ def changed_curves_warnings(
     rules: EdgeRules,
     saved_rules: EdgeRules | None,
 ) -> list[str]:
-    """A sentence if `rules` give other curves than those that the weights were saved with.
+    """Return a warning if `rules` change the curves that were saved, and otherwise an empty list.
 
     Args:
-        curves_under: Reads the weights under some rules, with or without their projection.
+        curves_under: Reads the weights under the given rules, with or without projecting them.
     """
     if saved_rules == rules:
         return []
 
-    def tilts(under: EdgeRules, projected: bool) -> np.ndarray:
-        """Every number that tilts a curve, in the output's units, (numbers, inputs, units)."""
+    def slope_terms(under: EdgeRules, projected: bool) -> np.ndarray:
+        """Every number that affects a slope, in the output's units, (numbers, inputs, units)."""
         curves = curves_under(under, projected)
         parts = [curves.slopes * grid.spans, curves.mid_slopes * grid.widths, curves.base[None]]
         return np.concatenate(parts)
 
     if saved_rules is not None:
-        before, share = tilts(saved_rules, True), ROUNDING_SHARE
+        before, share = slope_terms(saved_rules, True), ROUNDING_SHARE
     else:
         free = EdgeRules.from_signs(0 * rules.direction)
-        before, share = tilts(rules if rules.bent.any() else free, False), OLD_FILE_SHARE
-    change = abs(tilts(rules, True) - before).sum(axis=(0, 2))
+        before, share = slope_terms(rules if rules.bent.any() else free, False), OLD_FILE_SHARE
+    change = abs(slope_terms(rules, True) - before).sum(axis=(0, 2))
     inputs = np.flatnonzero(change > share * abs(before).sum(axis=(0, 2)))
     if not len(inputs):
         return []

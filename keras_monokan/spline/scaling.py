@@ -1,4 +1,4 @@
-"""A layer's fixed scales, and its weights once those are applied.
+"""A layer's fixed scale factors, its *gains*, and how they apply to its weights.
 
     total_j = offset_j + bias_gain_j * bias_j + edge_gain_j * sum_i edge_ij(x_i)
 
@@ -13,17 +13,21 @@ import numpy as np
 from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import MIN_WIDTH
-from keras_monokan.spline.kernel import GAIN
+from keras_monokan.spline.kernel import W_SPLINE
 from keras_monokan.types import Tensor
 
-# A unit's edges of fixed sign together take the steps of this many edges.
+# With their gain, all monotone edges into a unit together move it as fast as this many would.
 STEP_EDGES = 4
-# A unit with no more of them than this keeps full steps, which train a shallow model faster.
+# A unit with at most this many monotone edges keeps a gain of 1, which trains a shallow model
+# faster.
 NARROW_EDGES = 16
 
 
 class Scaling(NamedTuple):
-    """They are stored as one vector, so that a copy by `get_weights` has them all."""
+    """A layer's non-trainable scales and offsets.
+
+    They are stored as one weight vector, so that `get_weights` copies them all.
+    """
 
     base_center: Tensor  # (inputs,)
     base_scale: Tensor  # (inputs,)
@@ -33,7 +37,7 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of_base(cls, base_scaling: np.ndarray, units: int) -> "Scaling":
-        """With gains of 1, as in files of formats 1 and 2. `base_scaling` is (2, inputs)."""
+        """Make a scaling with gains of 1, as in file formats 1 and 2. The array is (2, inputs)."""
         center, scale = base_scaling
         return cls(center, scale, np.ones(units), np.ones(units), np.zeros(units))
 
@@ -65,19 +69,19 @@ class Scaling(NamedTuple):
 
     @property
     def base(self) -> np.ndarray:
-        """(2, inputs)."""
+        """The base term's centres and scales, (2, inputs)."""
         return np.stack([self.base_center, self.base_scale])
 
 
 class LayerWeights(NamedTuple):
-    """A layer's trainable weights. Unless they are said to be stored, they have their gains."""
+    """A layer's trainable weights. They include their gains, unless they are called "stored"."""
 
     kernel: Tensor  # (rows, inputs, units), or (rows, inputs, 1) for shared splines
     edge_weights: Tensor  # (inputs, units) for shared splines, and otherwise None
     bias: Tensor  # (units,). A layer without a bias stores None.
 
     def with_gains(self, scaling: Scaling, xp: ModuleType) -> "LayerWeights":
-        """From stored weights to the output's units."""
+        """Convert stored weights to the output's units."""
         kernel, edge_weights, bias = self
         bias = scaling.offset if bias is None else scaling.offset + scaling.bias_gain * bias
         if edge_weights is not None:
@@ -93,7 +97,7 @@ class LayerWeights(NamedTuple):
         return LayerWeights(self.kernel / row_gains(len(self.kernel), gain, np), None, bias)
 
     def without_edges(self, edges: np.ndarray) -> "LayerWeights":
-        """With zeros for the edges that are marked in (inputs, units)."""
+        """Set the edges that are marked in `edges`, (inputs, units), to zero."""
         if self.edge_weights is None:
             return self._replace(kernel=self.kernel * ~edges)
         return self._replace(edge_weights=self.edge_weights * ~edges)
@@ -106,17 +110,17 @@ class LayerWeights(NamedTuple):
 
 
 def row_gains(rows: int, gain: Tensor, xp: ModuleType = ops) -> Tensor:
-    """`gain` for every row of a kernel but w_spline, which has no unit. (rows, 1, units)."""
+    """Repeat `gain` for each kernel row, (rows, 1, units). The unitless w_spline row gets 1."""
     gain = xp.reshape(gain, (1, 1, -1))
-    return xp.concatenate([gain] * (rows + GAIN) + [xp.zeros_like(gain) + 1], 0)
+    return xp.concatenate([gain] * (rows + W_SPLINE) + [xp.zeros_like(gain) + 1], 0)
 
 
 def width_gain(rules: EdgeRules, even_if_narrow: bool) -> np.ndarray:
-    """The gain of each unit at which one learning rate suits any number of inputs.
+    """Return the gain of each unit that lets one learning rate suit any number of inputs.
 
-    Edges of one sign, on inputs that move together, all take the same step. So a unit's slope
-    changes by the learning rate times their number, and a few steps can flatten a layer for good.
-    The gain divides that out. It is a power of two, so that changing it rounds no weight.
+    Monotone edges on correlated inputs all take the same step. So a unit's slope changes by the
+    learning rate times the number of edges, and a few steps can flatten a layer permanently. The
+    gain divides by that number. It is a power of two, so that changing it rounds no weight.
     """
     signed = np.maximum((rules.direction != 0).sum(axis=0), STEP_EDGES)
     gain = 2.0 ** np.round(np.log2(STEP_EDGES / signed))

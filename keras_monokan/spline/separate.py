@@ -1,4 +1,4 @@
-"""A layer's edges when each has a spline of its own. `shared.py` has the same methods."""
+"""The edges of a layer that has one spline per edge. `shared.py` has the same interface."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.spline.scaling import LayerWeights, Scaling
 from keras_monokan.types import Tensor
 
-# From inputs, and their centres and scales, to the base function's values.
+# Maps inputs, and their centres and scales, to the base function's values.
 BaseTerm = Callable[[Tensor, tuple[Tensor, Tensor]], Tensor]
 
 
@@ -21,9 +21,9 @@ class SeparateSplines:
     """Projects, reads and evaluates `LayerWeights` under one set of rules.
 
     Attributes:
-        rules: Those of the edges.
+        rules: The constraints on each edge.
         storage: The layout and the projection of the kernel.
-        blocks: Any blocks that removed edges keep apart.
+        blocks: The independent blocks that removed edges split the layer into, or None.
     """
 
     def __init__(self, rules: EdgeRules, storage: SlopeStorage | PaperStorage, units: int) -> None:
@@ -41,7 +41,7 @@ class SeparateSplines:
         dtype: str,
         training: bool,
     ) -> Tensor:
-        """From (rows, inputs) to each unit's bias plus the sum of its edges, (rows, units)."""
+        """Map (rows, inputs) to each unit's bias plus the sum of its edges, (rows, units)."""
         x = ops.transpose(x)
         total, base_weight = self._sum(x, weights.kernel, knots, dtype, training)
         if base is not None:
@@ -50,7 +50,11 @@ class SeparateSplines:
         return ops.transpose(total) + weights.bias
 
     def kernel_to_penalize(self, weights: LayerWeights, knots: Tensor, as_curves: bool) -> Tensor:
-        """With `as_curves`, a curve costs the same whether or not it is stored as a bent one."""
+        """Return the kernel that a regularizer sees.
+
+        With `as_curves`, bent edges are converted to the plain layout, so that a curve has the same
+        penalty however it is stored.
+        """
         if as_curves and isinstance(self.storage, SlopeStorage) and self.storage.rules.bent.any():
             return self.storage.without_steps(weights.kernel, make_grid(knots))
         return weights.kernel
@@ -59,13 +63,13 @@ class SeparateSplines:
         return weights._replace(kernel=self.storage.project(weights.kernel, grid, np))
 
     def edge_curves(self, weights: LayerWeights, grid: Grid) -> Curves:
-        """Of projected weights."""
+        """Return the curve of each edge. `weights` must be projected already."""
         return self.storage.unpack(weights.kernel, grid, np)
 
     def carry_over(self, old: "SeparateSplines", weights: LayerWeights, grid: Grid) -> LayerWeights:
-        """Weights for these rules that keep as much as they can of `old`'s projected ones."""
+        """Convert `old`'s projected weights to these rules, keeping as much as the rules allow."""
         new, before = self.rules, old.rules
-        # An edge that rose only by default, and must now fall, starts as its mirror image.
+        # An edge that was increasing only by default, and must now decrease, changes sign.
         mirror = np.where(before.direction * new.direction < 0, -1, 1)
         curves = Curves(*(part * mirror for part in old.edge_curves(weights, grid)))
         kernel = self.storage.project(self.storage.pack(curves, grid), grid, np)

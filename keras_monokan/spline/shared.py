@@ -1,4 +1,4 @@
-"""A layer's edges when those from one input share its spline.
+"""The edges of a layer in which all edges from one input share one spline.
 
     total_j = bias_j + sum_i edge_weights_ij * spline_i(x_i)
 
@@ -15,7 +15,7 @@ from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline import pointwise
 from keras_monokan.spline.forward import projected_weights
 from keras_monokan.spline.grid import Constant, Curves, Grid, make_grid, straight_through
-from keras_monokan.spline.kernel import GAIN, SlopeStorage
+from keras_monokan.spline.kernel import W_SPLINE, SlopeStorage
 from keras_monokan.spline.scaling import LayerWeights, Scaling
 from keras_monokan.spline.separate import BaseTerm
 from keras_monokan.spline.torch_paths import Memo
@@ -23,38 +23,44 @@ from keras_monokan.types import Tensor
 
 
 class FactorRules(NamedTuple):
-    """Rules under which a spline times a weight keeps an edge's rules."""
+    """Rules for the splines and for the edge weights, whose products keep the edges' rules."""
 
     splines: EdgeRules  # (inputs, 1)
     weights: EdgeRules  # (inputs, units) or (inputs, 1): signs and zeros
 
 
 def factor_rules(rules: EdgeRules) -> FactorRules:
-    """A spline increases if any of its edges has a direction, and each weight has that sign.
+    """Split the rules of the edges into rules for the splines and for the edge weights.
 
-    A negative weight turns convex into concave. A spline whose edges need both is a line.
+    A spline must increase if any of its edges has a direction, and each weight then has the sign of
+    its edge's direction. A negative weight turns convex into concave. A spline that must be both
+    convex and concave is a line.
     """
     if rules.limited.any():
         raise ValueError(NO_SHARED_LIMITS)
     direction = rules.direction
     convex, concave = rules.convex & ~rules.pruned, rules.concave & ~rules.pruned
 
-    def any_edge(marks: np.ndarray) -> np.ndarray:
-        return np.any(marks, axis=1, keepdims=True)
+    def any_edge(mask: np.ndarray) -> np.ndarray:
+        return np.any(mask, axis=1, keepdims=True)
 
-    bends_up = any_edge(convex & (direction > 0) | concave & (direction < 0) | convex & concave)
-    bends_down = any_edge(concave & (direction > 0) | convex & (direction < 0) | convex & concave)
-    bends_up |= any_edge(convex | concave) & ~bends_down
-    splines = EdgeRules.of(
-        np.where(any_edge(direction != 0), 0, -np.inf), np.inf, bends_up, bends_down
+    spline_convex = any_edge(
+        convex & (direction > 0) | concave & (direction < 0) | convex & concave
     )
-    by_curvature = (convex.astype(int) - concave) * (bends_up.astype(int) - bends_down)
+    spline_concave = any_edge(
+        concave & (direction > 0) | convex & (direction < 0) | convex & concave
+    )
+    spline_convex |= any_edge(convex | concave) & ~spline_concave
+    splines = EdgeRules.of(
+        np.where(any_edge(direction != 0), 0, -np.inf), np.inf, spline_convex, spline_concave
+    )
+    by_curvature = (convex.astype(int) - concave) * (spline_convex.astype(int) - spline_concave)
     signs = EdgeRules.from_signs(np.where(direction != 0, direction, by_curvature))
     return FactorRules(splines, signs & EdgeRules.from_removed(rules.pruned))
 
 
 class SharedSplines:
-    """Has the methods and attributes of `SeparateSplines`."""
+    """Projects, reads and evaluates a shared layer, with the interface of `SeparateSplines`."""
 
     blocks = None
 
@@ -93,12 +99,12 @@ class SharedSplines:
         return grid, pointwise.make_basis(grid, self.storage.degree)
 
     def kernel_to_penalize(self, weights: LayerWeights, knots: Tensor, as_curves: bool) -> Tensor:
-        """The kernel of a layer with the same edges and no shared splines."""
+        """Return the kernel of an unshared layer that has the same edges."""
         kernel, matrix = weights.kernel, weights.edge_weights
         if as_curves and self.storage.rules.bent.any():
             kernel = self.storage.without_steps(kernel, make_grid(knots))
-        w_spline = kernel[GAIN:] + ops.zeros_like(matrix)
-        return ops.concatenate([kernel[:GAIN] * matrix, w_spline], 0)
+        w_spline = kernel[W_SPLINE:] + ops.zeros_like(matrix)
+        return ops.concatenate([kernel[:W_SPLINE] * matrix, w_spline], 0)
 
     def project(self, weights: LayerWeights, grid: Grid) -> LayerWeights:
         matrix = np.clip(weights.edge_weights, self.weight_rules.low, self.weight_rules.high)
@@ -109,14 +115,18 @@ class SharedSplines:
         return Curves(*(part * weights.edge_weights for part in splines))
 
     def carry_over(self, old: "SharedSplines", weights: LayerWeights, grid: Grid) -> LayerWeights:
-        """A spline and its weights may both change sign, so take the way that loses less."""
+        """Convert `old`'s projected weights to these rules, keeping as much as the rules allow.
+
+        Negating both a spline and its weights leaves the edges unchanged. So this projects both
+        forms, and keeps for each input the form that changes less.
+        """
         splines = old.storage.unpack(weights.kernel, grid, np)
-        # An edge that rose only by default, and must now fall, starts as its mirror image.
+        # An edge that was increasing only by default, and must now decrease, changes sign.
         mirror = np.where(old.rules.direction * self.rules.direction < 0, -1, 1)
         weights = weights._replace(edge_weights=weights.edge_weights * mirror)
         wanted = old.edge_curves(weights, grid)
 
-        def turned(sign: int) -> LayerWeights:
+        def projected_with_sign(sign: int) -> LayerWeights:
             kernel = self.storage.pack(Curves(*(part * sign for part in splines)), grid)
             new, before = self.storage.rules, old.storage.rules
             same_storage = (sign > 0) & (new.low <= before.low) & ~new.bent & ~before.bent
@@ -125,15 +135,15 @@ class SharedSplines:
                 LayerWeights(kernel, weights.edge_weights * sign, weights.bias), grid
             )
 
-        def loss(option: LayerWeights) -> np.ndarray:
-            found = self.edge_curves(option, grid)
-            gap = Curves(*(a - b for a, b in zip(found, wanted, strict=True)))
+        def distance(option: LayerWeights) -> np.ndarray:
+            curves = self.edge_curves(option, grid)
+            gap = Curves(*(a - b for a, b in zip(curves, wanted, strict=True)))
             sizes = abs(gap.slopes * grid.spans).sum(0) + abs(gap.mid_slopes * grid.widths).sum(0)
             return (sizes + abs(gap.level) + abs(gap.base)).sum(axis=1, keepdims=True)
 
-        kept, other = turned(1), turned(-1)
-        turn = loss(other) < 0.999 * loss(kept)
-        kernel = np.where(turn, other.kernel, kept.kernel)
+        kept, negated = projected_with_sign(1), projected_with_sign(-1)
+        negate = distance(negated) < 0.999 * distance(kept)
+        kernel = np.where(negate, negated.kernel, kept.kernel)
         return LayerWeights(
-            kernel, np.where(turn, other.edge_weights, kept.edge_weights), kept.bias
+            kernel, np.where(negate, negated.edge_weights, kept.edge_weights), kept.bias
         )

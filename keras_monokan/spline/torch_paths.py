@@ -1,9 +1,11 @@
-"""What PyTorch needs to evaluate the ramps quickly.
+"""Fast paths for evaluating the ramps on eager PyTorch. `docs/speed.md` has their timings.
 
-Eager PyTorch fuses nothing, so each arithmetic step on all columns is a trip through memory. Only
-three ramps of a value are other than 0 or 1. `look_up` computes those three and scatters them,
-which `keras.ops` has no cheap way to do. Compiled code is faster without it. It writes in
-place and has a reverse mode only, so `torch.func` and forward mode go without it too.
+Eager PyTorch fuses no ops, so each arithmetic op on all columns is a pass through memory. But at
+any value, at most three ramps are other than 0 or 1. `look_up` computes those three and scatters
+them, which `keras.ops` cannot do cheaply.
+
+Compiled code is faster without the lookup. `torch.func` and forward mode cannot use it, because it
+writes in place and defines only a backward pass.
 """
 
 from collections.abc import Callable
@@ -19,21 +21,23 @@ T = TypeVar("T")
 
 
 class LookupTable(NamedTuple):
-    ends: Tensor  # (..., ramps, inputs, 1): from where each ramp is 1
-    by_interval: Tensor  # (4, ..., inputs, K - 1): its start, its width, and its knots' shares
-    rows: Tensor  # of an interval's ramps, less its number
+    """The quantities of the knots that `look_up` needs."""
+
+    ends: Tensor  # (..., ramps, inputs, 1): the value from which each ramp is 1
+    by_interval: Tensor  # (4, ..., inputs, K - 1): start, width, and the two knots' shares
+    rows: Tensor  # the rows of an interval's ramps, minus the interval's index
     degree: int
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether it is an eager tensor that neither `torch.func` nor forward mode is following."""
+    """Whether `tensor` is eager: not traced by `torch.compile`, `torch.func` or forward mode."""
     import torch
 
     if torch.compiler.is_compiling():
         return False
     try:
         tensor.untyped_storage()
-    except RuntimeError:  # the wrappers of `torch.func` have none
+    except RuntimeError:  # the wrappers of `torch.func` have no storage
         return False
     return torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
 
@@ -53,20 +57,20 @@ def make_lookup(geometry: ramps.Geometry, degree: int) -> LookupTable:
 
 
 def look_up(x: Tensor, lookup: LookupTable) -> Tensor:
-    """(..., inputs, batch) to the columns, (..., ramps * inputs, batch)."""
+    """Map (..., inputs, batch) to the columns, (..., ramps * inputs, batch)."""
     x = x.contiguous()
     function = _with_gradient() if x.requires_grad else _scatter_ramps
     return function(x, lookup)[0].flatten(-3, -2)
 
 
 def _scatter_ramps(x: Tensor, lookup: LookupTable) -> tuple[Tensor, Tensor, Tensor]:
-    """The columns, the rows of each value's own ramps, and its interval's entries of the table."""
+    """Return the columns, and for each value the rows and table entries of its interval."""
     import torch
 
     degree = lookup.degree
     columns = x.new_empty((*lookup.ends.shape[:-1], x.shape[-1]))
     torch.ge(x.unsqueeze(-3), lookup.ends, out=columns)
-    # The number of ramps that have ended is that of x's interval.
+    # The number of ramps that have ended is the index of x's interval.
     k = columns[..., : lookup.by_interval.shape[-1] - 1, :, :].sum(-3).long()
     entries = lookup.by_interval.gather(-1, k.expand(4, *k.shape))
     start, width, left, right = entries
@@ -89,7 +93,7 @@ def _scatter_ramps(x: Tensor, lookup: LookupTable) -> tuple[Tensor, Tensor, Tens
 
 
 def _local_slopes(x: Tensor, entries: Tensor, degree: int) -> Tensor:
-    """The derivatives of a value's own ramps, in ops that can be differentiated again."""
+    """Return the derivatives of the ramps of each value's interval, in differentiable ops."""
     import torch
 
     start, width, left, right = entries
@@ -104,9 +108,12 @@ def _local_slopes(x: Tensor, entries: Tensor, degree: int) -> Tensor:
 
 @cache
 def _with_gradient() -> Callable[[Tensor, LookupTable], tuple[Tensor, ...]]:
+    """Return `_scatter_ramps` with a custom backward pass."""
     import torch
 
-    class Ramps(torch.autograd.Function):
+    class ScatterRamps(torch.autograd.Function):
+        """The columns, with a gradient that reads only the ramps of each value's interval."""
+
         generate_vmap_rule = True  # for a `vmap` over the weights alone
         forward = staticmethod(_scatter_ramps)
 
@@ -126,11 +133,11 @@ def _with_gradient() -> Callable[[Tensor, LookupTable], tuple[Tensor, ...]]:
             slopes = _local_slopes(x, entries, context.degree)
             return (upstream.gather(-3, rows) * slopes).sum(-3), None
 
-    return Ramps.apply
+    return ScatterRamps.apply
 
 
 def lay_out(x: Tensor) -> Tensor:
-    """Have `torch.compile` store the transposed input. Fused, it would not be vectorised.
+    """Make `torch.compile` store the transposed input. A fused transpose is not vectorized.
 
     Inductor stores the result of a concatenation. `as_strided` would also force that, but its
     gradient writes in place, and Inductor fails on some loops that it fuses with that write.
@@ -141,10 +148,11 @@ def lay_out(x: Tensor) -> Tensor:
 
 
 class Memo(Generic[T]):
-    """Keeps what was made of a parameter for as long as its values stay the same.
+    """Caches a function of a PyTorch parameter until the parameter's values change.
 
-    On small layers, rebuilding the basis from the knots would be most of an eager step. A GPU is
-    left out, where the comparison would make the host wait. So are backends that trace a step once.
+    In a small layer, rebuilding the basis from the knots is a large part of an eager step. Nothing
+    is cached on a GPU, where comparing the values would make the host wait, or on the backends that
+    trace a step once.
     """
 
     def __init__(self) -> None:
@@ -161,7 +169,9 @@ class Memo(Generic[T]):
         last = self._last
         if last is None or last[0].dtype != tensor.dtype or not torch.equal(last[0], tensor):
             copy = tensor.detach().clone()
-            if not is_plain(copy):  # `torch.func.grad` follows whatever is made inside it
+            if not is_plain(
+                copy
+            ):  # `torch.func.grad` traces every tensor that is created inside it
                 return make(tensor)
             self._last = last = copy, make(copy)
         return last[1]
