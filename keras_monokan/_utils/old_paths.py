@@ -72,7 +72,7 @@ MOVED = {
     "tabular.effects": "tabular.training.target_encoding",
     "tabular.encoder": "tabular.features.encoder",
     "tabular.ensemble": "tabular.training.ensemble",
-    "tabular.exposure": "tabular.training.rates",
+    "tabular.exposure": "tabular.training.exposure",
     "tabular.fitting": "tabular.training.fit",
     "tabular.layers": "tabular.model.layers",
     "tabular.limits": "tabular.features.size_limits",
@@ -89,7 +89,7 @@ MOVED = {
     "tabular.reading.labels": "tabular.parsing.labels",
     "tabular.reading.numbers": "tabular.parsing.numbers",
     "tabular.recipe": "tabular.training.hyperparameters",
-    "tabular.sample": "tabular.training.sample",
+    "tabular.sample": "tabular.training.dataset",
     "tabular.seasons": "tabular.training.calendar_effects",
     "tabular.storage": "tabular.archive",
 }

@@ -25,8 +25,9 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.sample_inputs import synthetic_rows
 from keras_monokan.proof.step_graph import Graph, keras_model, trace
 from keras_monokan.proof.steps import Gather, Opaque, Scale, Source
-from keras_monokan.tabular.features import Column, Part
+from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.column_options import ordinary_values
+from keras_monokan.tabular.features.parts import Part, ValuePart
 from keras_monokan.tabular.model.table_model import TableHolder, TableModel
 from keras_monokan.types import Tensor
 
@@ -276,19 +277,9 @@ class ModelView:
 
     def _describe(self, part: Part) -> LayerInput:
         column, name = self.columns[part.column], self.names[part.column]
-        if part.role == "value":
-            return LayerInput(name, column)
-        if part.role == "effect":
-            return LayerInput(f"{name} = a rarer level, by its effect")
-        if part.role == "calendar":
-            return LayerInput(f"{name}, by its {column.calendar[part.level]['name']}")
-        text = ""
-        if part.role == "special":
-            text = f"{column.special[part.level] + column.origin:g}"
-        elif part.role == "level" and column.levels:
-            text = column.levels[part.level]
-        flag = Column(name, "ordered", levels=("no", "yes"))
-        return LayerInput(f"{name} = {text}" if text else f"{name} missing", flag)
+        if part.is_flag:
+            return LayerInput(part.describe(name), Column(name, "ordered", levels=("no", "yes")))
+        return LayerInput(part.describe(name), column if isinstance(part, ValuePart) else None)
 
 
 def _without_rounding(spec: keras.KerasTensor) -> keras.KerasTensor:

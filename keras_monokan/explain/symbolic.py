@@ -1,6 +1,5 @@
 """Writes a model out as SymPy expressions, from the steps that the proof reads."""
 
-from itertools import pairwise
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -30,7 +29,6 @@ from keras_monokan.shapes import activations
 from keras_monokan.shapes.activations import MonotoneActivation
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.ranges import is_straight
-from keras_monokan.tabular.features.calendar_index import CYCLES, HOUR_SLACK, Period
 from keras_monokan.tabular.model.table_model import TableModel
 
 if TYPE_CHECKING:
@@ -87,45 +85,7 @@ def _encoded(sympy: ModuleType, table: TableModel, symbols: list["Expr"]) -> lis
     """What an estimator's first layer reads, in a row without missing values."""
     from keras_monokan.explain.formula_symbols import Level
 
-    inputs = []
-    for part in table.encoder.parts:
-        x, column = symbols[part.column], table.columns[part.column]
-        value = x - column.origin if column.origin else x
-        if part.role == "value":
-            special = [(part.if_absent, sympy.Eq(value, code)) for code in column.special]
-            if column.limits:
-                value = sympy.Min(column.limits[1], sympy.Max(column.limits[0], value))
-            inputs.append(sympy.Piecewise(*special, (value, True)))
-        elif part.role == "special":
-            code = column.special[part.level]
-            inputs.append(sympy.Piecewise((1, sympy.Eq(value, code)), (0, True)))
-        elif part.role == "level":
-            level = Level(part.level, column.levels[part.level] if column.levels else "")
-            inputs.append(sympy.Piecewise((1, sympy.Eq(x, level)), (0, True), evaluate=False))
-        elif part.role == "effect":
-            rows = enumerate(column.effects, len(column.shares))
-            pieces = [(row[part.level], sympy.Eq(x, Level(k, column.levels[k]))) for k, row in rows]
-            inputs.append(sympy.Piecewise(*pieces, (0, True), evaluate=False))
-        elif part.role == "calendar":
-            special = [(0, sympy.Eq(value, code)) for code in column.special]
-            looked_up = _calendar_part(sympy, column.calendar[part.level], x)
-            inputs.append(sympy.Piecewise(*special, (looked_up, True), evaluate=False))
-        else:
-            inputs.append(sympy.S.Zero)
-    return inputs
-
-
-def _calendar_part(sympy: ModuleType, period: Period, days: "Expr") -> "Expr":
-    """Runs of equal values share a piece."""
-    name, values = period["name"], period["values"]
-    entry = sympy.floor(days) - period["first"]
-    if name == "hour":
-        entry = sympy.floor(24 * days + HOUR_SLACK)
-    if name in CYCLES:
-        entry = sympy.Mod(entry, CYCLES[name], evaluate=False)
-    steps = enumerate(pairwise([0.0, *values, 0.0]))
-    pieces = [(old, sympy.Lt(entry, k, evaluate=False)) for k, (old, new) in steps if old != new]
-    return sympy.Piecewise(*pieces, (0, True), evaluate=False)
+    return [part.in_sympy(sympy, symbols[part.column], Level) for part in table.encoder.parts]
 
 
 def _table_formula(writer: "_Writer", table: TableModel, symbols: list["Expr"]) -> list["Expr"]:

@@ -26,9 +26,11 @@ from keras_monokan.tabular.features import column_options as options
 from keras_monokan.tabular.features import size_limits as limits
 from keras_monokan.tabular.features.preprocessor import as_table, find_column, read_matrix
 from keras_monokan.tabular.losses import Loss
+from keras_monokan.tabular.model.assembly import build_model
 from keras_monokan.tabular.model.table_model import TableHolder, TableModel
-from keras_monokan.tabular.training.fit import fit_model
-from keras_monokan.tabular.training.sample import Sample, as_counts, check_length, read_weights
+from keras_monokan.tabular.parsing.weights import as_counts, check_length, read_weights
+from keras_monokan.tabular.training.dataset import Dataset
+from keras_monokan.tabular.training.fit import train_network
 
 SHAPE_ARGUMENTS = ("monotonicity", "convexity", "slope_range", "output_range")
 
@@ -131,13 +133,14 @@ class TableEstimator(BaseEstimator, TableHolder):
         warn_once(notes)
         settings = self.get_params()
         with progress("Fitting", show=settings["verbose"]) as bar:
-            fitted, history = fit_model(
+            result = train_network(
                 found, sample, validation, target.loss, claim, shapes, settings, generator, bar
             )
+            model = build_model(result).model
 
-        self.model_ = fitted.model
+        self.model_ = model
         self.claim_ = {name: asdict(claim)[name] for name in SHAPE_ARGUMENTS}
-        self.loss_curve_ = history
+        self.loss_curve_ = result.history
         self.n_features_in_, self._by_name = len(found), named
         name = y.columns[0] if hasattr(y, "columns") else getattr(y, "name", None)
         self._target_name = name if isinstance(name, str) else ""
@@ -322,12 +325,12 @@ def _shuffled(
     weights: np.ndarray,
     by_class: np.ndarray | None,
     generator: np.random.Generator,
-) -> Sample:
+) -> Dataset:
     counts = as_counts(weights)
     if by_class is not None:
         weights = weights * by_class[y]
     order = generator.permutation(np.flatnonzero(weights > 0))
-    return Sample.of(x[order], y[order], weights[order], counts[order])
+    return Dataset.of(x[order], y[order], weights[order], counts[order])
 
 
 def _idle_shapes(found: list[columns.Column], x: np.ndarray, shapes: Shapes) -> list[str]:

@@ -19,7 +19,7 @@ from keras_monokan.tabular.features import Column, decode, encode, learn_columns
 from keras_monokan.tabular.losses import SquaredError
 from keras_monokan.tabular.model.layers import ColumnEncoder, ColumnNames, Link
 from keras_monokan.tabular.model.table_model import TableHolder, TableModel
-from keras_monokan.tabular.training.target_encoding import with_effects
+from keras_monokan.tabular.training.target_encoding import add_target_encoding
 
 
 def as_frame(x: object) -> pd.DataFrame | None:
@@ -55,11 +55,15 @@ def learn(
     columns = [_without_origin(c) if c.kind == "number" else c for c in columns]
     matrix = encode(columns, table, False, [])
     y, weights = y[used].astype(float), weights[used].astype(float)
-    _, held_out = with_effects(
-        columns, matrix[used], y, weights, SquaredError().fit_intercept(y, weights)
-    )
-    matrix[used] = held_out.matrix
-    return held_out.columns, matrix
+    loss = SquaredError().fit_intercept(y, weights)
+    columns, rows = add_target_encoding(columns, matrix[used], y, weights, loss)
+    for position, out_of_fold in rows.out_of_fold.items():
+        column = columns[position]
+        is_encoded = rows.matrix[:, position] >= len(column.shares)
+        effects, index = np.unique(out_of_fold[is_encoded], axis=0, return_inverse=True)
+        columns[position] = replace(column, effects=[*column.effects, *effects.tolist()])
+        matrix[np.flatnonzero(used)[is_encoded], position] = len(column.levels) + index.ravel()
+    return columns, matrix
 
 
 def _without_origin(column: Column) -> Column:

@@ -13,7 +13,8 @@ from keras_monokan.explain import attribute, effect_table, formula, plot_effect,
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.calendar_index import CalendarIndex
 from keras_monokan.tabular.features.encoder import ColumnEncoder
-from keras_monokan.tabular.training.calendar_effects import with_calendar
+from keras_monokan.tabular.training.calendar_effects import learn_calendar
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.shrinkage import Residuals
 from tests.helpers import array, assert_close, normal, sales
 
@@ -23,7 +24,7 @@ EPOCH, DAY = pd.Timestamp(0), pd.Timedelta(days=1)
 
 def learn(days, residuals):
     own = Residuals(residuals[:, None], np.ones((len(days), 1)))
-    return with_calendar(Column("day", "date"), days.astype("float32"), own)
+    return learn_calendar(Column("day", "date"), days.astype("float32"), own)
 
 
 def names(column):
@@ -59,9 +60,9 @@ def test_the_encoder_reads_the_calendar_as_numpy_does(origin):
     encoder = ColumnEncoder([column, shop], dtype="float32")
     days = [*(18_980 + np.arange(1500) / 24 - origin), np.nan, -5, 1e30, -1e30]
     x = np.stack([days, np.arange(len(days)) % 3 - 1], axis=1).astype("float32")
-    expected = np.transpose([encoder.expand(x, index) for index in range(len(encoder.parts))])
+    expected = np.transpose(EncodedRows(x).expand(encoder.parts))
     np.testing.assert_array_equal(array(encoder(x)), expected.astype("float32"))
-    assert not expected[-4:-2, encoder.calendar_parts].any()
+    assert not expected[-4:-2, 3:7].any()
 
 
 @pytest.mark.only_on("jax")

@@ -11,6 +11,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor, MonoKANWarning, certify
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
+from keras_monokan.tabular.training.ensemble import Ensemble
 from tests.helpers import LOAN_DIRECTIONS, assert_close, assert_moves, loans, normal
 
 QUICK = {
@@ -184,15 +186,13 @@ def test_in_a_pipeline_and_a_grid_search():
 
 @pytest.mark.only_on("torch")
 def test_two_hidden_layers_merge_into_the_members_average(monkeypatch):
-    from keras_monokan.tabular.training.ensemble import Ensemble
-
     average, kept = Ensemble.average, []
     monkeypatch.setattr(Ensemble, "average", lambda self: kept.append(self) or average(self))
     table, y = loans(100)
     claim = {"slope_range": {"debt": (-3, -0.5)}, "convexity": {"net income / €": "concave"}}
     settings = {**QUICK, "hidden_units": (2, 2), "early_stopping": False}
     model = MonoKANRegressor(**claim, **settings).fit(table, y)
-    scores = kept[0].scores(model.table_model().matrix(table)).mean(axis=1)
+    scores = kept[0].scores(EncodedRows(model.table_model().matrix(table))).mean(axis=1)
     assert_close(model.predict(table), y.mean() + y.std() * (scores - scores.mean()))
     assert model.certify().holds
 

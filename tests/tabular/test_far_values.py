@@ -8,6 +8,7 @@ import sympy
 
 from keras_monokan import MonoKANRegressor, MonoKANWarning, certify
 from keras_monokan.explain import attribute, formula
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from tests.helpers import array, assert_close, coded_loans
 
 QUICK = {"hidden_units": (), "n_members": 2, "max_epochs": 40, "random_state": 0}
@@ -38,7 +39,7 @@ def test_the_encoder_computes_its_parts_as_numpy_does(coded):
     view = coded.table_model()
     x = view.matrix(coded_loans()[0])
     x[:6] = [[np.nan] * 3, [-9, 1e9, -1], [999, -1e9, 1e9], [0, 0, 0], [1, 1, 150], [61, 1, 149]]
-    expected = [view.encoder.expand(x, index) for index in range(len(view.encoder.parts))]
+    expected = EncodedRows(x).expand(view.encoder.parts)
     np.testing.assert_allclose(array(view.encoder(x)), np.transpose(expected), 1e-6)
 
 

@@ -13,7 +13,8 @@ from sklearn.preprocessing import StandardScaler
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor, MonoKANWarning
 from keras_monokan.tabular import losses
-from keras_monokan.tabular.training.sample import Rows, Sample
+from keras_monokan.tabular.training.dataset import Dataset, MemberRows
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from tests.helpers import loans, normal
 
 pytestmark = pytest.mark.only_on("jax")
@@ -61,22 +62,24 @@ def test_a_groups_observations_are_dealt_as_repeated_rows_would_be(counts, membe
     counts, y = np.array([*counts, 2.0]), np.arange(len(counts) + 1) % 3
     copies = np.repeat(np.arange(len(y)), counts.astype(int))
     ones = np.ones(len(copies))
-    repeated = Sample.of(ones[:, None], y[copies], ones, ones).held_out(members)
-    grouped = Sample.of(np.ones((len(y), 1)), y, counts, counts).held_out(members)
+    repeated = Dataset.of(ones[:, None], y[copies], ones, ones).validation_shares(members)
+    grouped = Dataset.of(np.ones((len(y), 1)), y, counts, counts).validation_shares(members)
     expected = pd.DataFrame(repeated).groupby(copies).sum()
     np.testing.assert_allclose(grouped * counts[:, None], expected)
 
 
 def test_copies_of_a_row_stay_in_one_fold_where_rows_are_not_grouped():
     counts = 1.0 + np.arange(300) % 9
-    held = Sample.of(normal(300, 2), normal(300), counts, counts).held_out(5)
+    held = Dataset.of(normal(300, 2), normal(300), counts, counts).validation_shares(5)
     assert set(held.ravel()) == {0, 1}
 
 
-def test_thinning_keeps_rare_events_and_the_total_weight():
+def test_subsampling_keeps_rare_events_and_the_total_weight():
     y = (np.arange(100_000) % 5000 == 17) * 1
     loss = losses.Ordinal().fit_intercept(y, np.ones(len(y)))
-    rows = Rows(y[:, None], y[:, None], np.ones((len(y), 1))).thinned(loss, 2000)
+    rows = MemberRows(EncodedRows(y[:, None]), y[:, None], np.ones((len(y), 1))).subsample(
+        loss, 2000
+    )
     assert len(rows.x) == pytest.approx(2000, abs=20)
     assert rows.y.sum() == 20
     assert rows.weights.sum() == pytest.approx(100_000, 0.01)

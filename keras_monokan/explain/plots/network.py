@@ -142,12 +142,9 @@ def _column_thumbnail(table: TableModel, matrix: np.ndarray, index: int) -> tupl
         if column.is_text
         else _span(np.append(values, column.fill))
     )
-    rows = np.zeros((len(codes), matrix.shape[1]))
-    rows[:, index] = codes
-    features = [k for k, part in enumerate(table.encoder.parts) if part.column == index]
-    return np.sum(
-        [edges.curves(k, table.encoder.expand(rows, k)) for k in features], 0
-    ), column.is_text
+    codes, parts = codes.astype(float), table.encoder.parts
+    inputs = [k for k, part in enumerate(parts) if part.column == index]
+    return np.sum([edges.curves(k, parts[k].in_numpy(codes)) for k in inputs], 0), column.is_text
 
 
 def _by_column(

@@ -28,7 +28,7 @@ from keras_monokan.explain.plots import drawing, effect_panels
 from keras_monokan.explain.plots.bars import draw_importance
 from keras_monokan.explain.reporting.column_summary import summarize_column
 from keras_monokan.tabular.model.table_model import TableModel
-from keras_monokan.tabular.training.sample import read_weights
+from keras_monokan.tabular.parsing.weights import read_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,7 +19,7 @@ HOUR_SLACK, DAY_SLACK = 0.03, 1e-5
 
 
 class Period(TypedDict):
-    """One calendar part. It repeats if its `name` is in `CYCLES`, and else is 0 outside its table.
+    """The table of one calendar part. It repeats if its `name` is in `CYCLES`.
 
     Attributes:
         first: The day of its first value, counted from 1970.
@@ -31,13 +31,21 @@ class Period(TypedDict):
 
 
 class CalendarIndex(NamedTuple):
-    """How a column's float leads to an entry of a table."""
+    """Computes a date's position in the table of a calendar part.
+
+    Attributes:
+        shift: The fraction of a day in the column's origin.
+        hourly: 1 if the table has an entry per hour, and 0 if it has one per day.
+        first: The code of the day of the first entry.
+        cycle: The number of entries after which the table repeats, or 0 if it does not.
+        rate: `1 / cycle`, or 0.
+    """
 
     shift: Tensor
     hourly: Tensor
     first: Tensor
     cycle: Tensor
-    rate: Tensor  # cycles per entry
+    rate: Tensor
 
     @classmethod
     def of(cls, name: str, first: int, origin: float) -> "CalendarIndex":
@@ -47,7 +55,7 @@ class CalendarIndex(NamedTuple):
         return cls(*np.array([shift, name == "hour", start, cycle, cycle and 1 / cycle], "float32"))
 
     def entry(self, xp: ModuleType, x: Tensor) -> Tensor:
-        """A whole number for each float32 in `x`. `xp` is `keras.ops` or `numpy`."""
+        """The position for each float32 code in `x`. `xp` is `keras.ops` or `numpy`."""
         moment = xp.minimum(xp.maximum(x, -FARTHEST), FARTHEST) + self.shift
         day = xp.floor(moment)
         hour = xp.floor((moment - day) * 24 + HOUR_SLACK)

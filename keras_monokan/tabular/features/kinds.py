@@ -7,28 +7,29 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan._utils.user_warnings import count_rows
-from keras_monokan.tabular import parsing as reading
-from keras_monokan.tabular.features.column import KINDS, LARGEST, Column, Kind, Part, kind_of
-from keras_monokan.tabular.parsing import labels as spelling
+from keras_monokan.tabular import parsing
+from keras_monokan.tabular.features.column import KINDS, LARGEST, Column, Kind, kind_of
+from keras_monokan.tabular.features.parts import CalendarPart, LevelFlag, Part, TargetEncodedPart
+from keras_monokan.tabular.parsing import labels as spellings
 from keras_monokan.tabular.parsing.cells import BLANKS, fold, is_placeholder
 
-__all__ = ["KINDS", "LARGEST", "Column", "Kind", "Part", "kind_of"]
+__all__ = ["KINDS", "LARGEST", "Column", "Kind", "kind_of"]
 
-# A column with more levels than this flags its commonest, and looks the others up.
+# With more levels than this, the most common are one-hot and the others are target encoded.
 MAX_FLAGS, MIN_ROWS_FOR_FLAG = 100, 50
-FAR_EXPOSURE = 30  # times training's largest, as with days for years
+FAR_EXPOSURE = 30  # times the largest in training suggests another unit, such as days for years
 
 
-class _Text(Kind):
-    """A column whose float is a position in `Column.levels`."""
+class _TextKind(Kind):
+    """A column whose code is a position in `Column.levels`."""
 
     is_text = True
 
     def numbers(self, column: Column, values: pd.Series) -> np.ndarray:
-        rows, labels = spelling.distinct_labels(values)
+        rows, labels = spellings.distinct_labels(values)
         if not (rows < 0).any():
             labels.pop()  # the blank, which would start a search through every level
-        codes = spelling.find_levels(labels, column.levels)[rows]
+        codes = spellings.find_levels(labels, column.levels)[rows]
         return np.where(codes < 0, self.unseen, codes)
 
     def decode(self, column: Column, codes: np.ndarray) -> np.ndarray:
@@ -39,7 +40,9 @@ class _Text(Kind):
         return codes.round().clip(np.nan_to_num(self.unseen), len(column.levels) - 1)
 
 
-class Category(_Text):
+class CategoryKind(_TextKind):
+    """Labels without an order. Every column that no other kind recognises is one."""
+
     name = "category"
     is_ordered = False
     unseen = -1.0
@@ -48,9 +51,9 @@ class Category(_Text):
         return True  # it is asked last
 
     def learn(self, values: pd.Series, name: str | int, counts: np.ndarray) -> Column:
-        sizes = _sizes(values, counts)
-        if not reading.is_categorical(values):
-            sizes = sizes.rename(spelling.merge_spellings(sizes.to_dict())).groupby(level=0).sum()
+        sizes = _level_counts(values, counts)
+        if not parsing.is_categorical(values):
+            sizes = sizes.rename(spellings.merge_spellings(sizes.to_dict())).groupby(level=0).sum()
         identifier = len(sizes) > max(20, 0.9 * sizes.drop("", errors="ignore").sum())
         if identifier:
             sizes = sizes[sizes >= 5]
@@ -61,15 +64,21 @@ class Category(_Text):
         shares = (flagged / sizes.sum()).tolist()
         return Column(name, self.name, levels=levels, shares=shares, identifier=bool(identifier))
 
-    def doubts(self, column: Column, values: pd.Series) -> list[str]:
+    def fit_warnings(self, column: Column, values: pd.Series) -> list[str]:
         if column.identifier:
-            return super().doubts(column, values)
-        sizes = _sizes(values, np.ones(len(values))).drop(list(column.levels), errors="ignore")
-        found = spelling.find_levels(list(sizes.index), column.levels)
+            return [
+                f"Column {column.name!r} looks like an identifier: nearly each of its "
+                f"{len(values):,} rows has a value of its own. Values seen fewer than 5 times are "
+                "ignored. Drop it."
+            ]
+        sizes = _level_counts(values, np.ones(len(values))).drop(
+            list(column.levels), errors="ignore"
+        )
+        codes = spellings.find_levels(list(sizes.index), column.levels)
         merged = {
             label: column.levels[code]
-            for label, code in zip(sizes.index, found, strict=True)
-            if code >= 0 and spelling.is_doubtful(label, column.levels[code])
+            for label, code in zip(sizes.index, codes, strict=True)
+            if code >= 0 and spellings.is_doubtful(label, column.levels[code])
         }
         if not merged:
             return []
@@ -84,16 +93,20 @@ class Category(_Text):
         return float(np.argmax(column.shares)) if column.shares else self.unseen
 
     def parts(self, column: Column, position: int) -> list[Part]:
-        parts = [Part(position, "level", k, share) for k, share in enumerate(column.shares)]
-        if column.effects:
-            parts += [Part(position, "effect", k) for k in range(len(column.effects[0]))]
-        return parts or [Part(position, "level")]
+        levels, num_flags = column.levels, len(column.shares)
+        parts: list[Part] = [
+            LevelFlag(position, k, levels[k], share, len(levels))
+            for k, share in enumerate(column.shares)
+        ]
+        for k, effects in enumerate(np.transpose(column.effects)):
+            parts.append(TargetEncodedPart(position, k, effects, num_flags, levels))
+        return parts or [LevelFlag(position, 0, levels[0] if levels else "", 0.0, len(levels))]
 
-    def assumptions(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
+    def transform_warnings(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
         unseen = codes == self.unseen
         if column.identifier or not unseen.any():
             return []
-        label = reading.to_labels(values)[unseen].iloc[0]
+        label = parsing.to_labels(values)[unseen].iloc[0]
         return [
             f"Column {column.name!r} has categories that training did not, such as "
             f"{repr(label) if label else 'a blank'}, in {count_rows(int(unseen.sum()))}. "
@@ -101,25 +114,27 @@ class Category(_Text):
         ]
 
 
-class Number(Kind):
+class NumberKind(Kind):
+    """Numbers and booleans, also where they come as text."""
+
     name = "number"
 
     def recognises(self, values: pd.Series) -> bool:
-        return reading.holds_numbers(values) and not reading.holds_codes(values)
+        return parsing.holds_numbers(values) and not parsing.holds_codes(values)
 
     def learn(self, values: pd.Series, name: str | int, counts: np.ndarray) -> Column:
-        numbers, notation = reading.read_numbers(values)
+        numbers, notation = parsing.read_numbers(values)
         column = Column(name, self.name, decimal=notation.decimal, symbol=notation.unit)
         return self.with_statistics(column, pd.Series(numbers, name=name), counts)
 
     def numbers(self, column: Column, values: pd.Series) -> np.ndarray:
         if column.binary or list(column.span) in ([0, 0], [1, 1]):
-            values = spelling.answers_as_numbers(values)
-        trained = reading.Notation(column.decimal, column.symbol)
-        return reading.read_numbers(values, trained, column.span)[0]
+            values = spellings.answers_as_numbers(values)
+        trained = parsing.Notation(column.decimal, column.symbol)
+        return parsing.read_numbers(values, trained, column.span)[0]
 
-    def assumptions(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
-        notes = super().assumptions(column, values, codes)
+    def transform_warnings(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
+        notes = super().transform_warnings(column, values, codes)
         if column.symbol == "%" and column.span:
             large = values[abs(codes + column.origin) > 2 * np.abs(column.span).max()]
             bare = large[~large.astype(str).str.contains("[%％]").to_numpy(bool)]
@@ -132,10 +147,11 @@ class Number(Kind):
         return notes
 
 
-class Exposure(Number):
+class ExposureKind(NumberKind):
     """A factor on the prediction, which the network never sees. Only `exposure=` makes one."""
 
     name = "exposure"
+    neutral_value = "1 for a rate"
 
     def recognises(self, values: pd.Series) -> bool:
         return False
@@ -149,7 +165,7 @@ class Exposure(Number):
             )
         return numbers
 
-    def assumptions(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
+    def transform_warnings(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
         large = codes[codes > max(FAR_EXPOSURE * column.span[1], 1)]
         if not len(large):
             return []
@@ -165,60 +181,68 @@ class Exposure(Number):
         return np.maximum(codes, 0)
 
 
-class Duration(Kind):
+class DurationKind(Kind):
+    """Lengths of time, counted in days."""
+
     name = "duration"
     unit = "days"
 
     def recognises(self, values: pd.Series) -> bool:
-        return values.dtype.kind == "m" or reading.holds(values, datetime.timedelta, np.timedelta64)
+        return values.dtype.kind == "m" or parsing.holds(values, datetime.timedelta, np.timedelta64)
 
     def numbers(self, column: Column, values: pd.Series) -> np.ndarray:
-        return reading.to_days(values, "duration")
+        return parsing.to_days(values, "duration")
 
     def decode(self, column: Column, codes: np.ndarray) -> np.ndarray:
-        return _as_spans(codes.astype(float) + column.origin)
+        return _as_timedeltas(codes.astype(float) + column.origin)
 
 
-class Date(Kind):
+class DateKind(Kind):
+    """Dates and times, counted in days since 1970 in UTC."""
+
     name = "date"
 
     def recognises(self, values: pd.Series) -> bool:
         declared = values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
-        return declared or reading.holds_dates(values)
+        return declared or parsing.holds_dates(values)
 
     def learn(self, values: pd.Series, name: str | int, counts: np.ndarray) -> Column:
-        column = Column(name, self.name, date_order=reading.read_dates(values)[1])
+        column = Column(name, self.name, date_order=parsing.read_dates(values)[1])
         return self.with_statistics(column, values, counts)
 
     def numbers(self, column: Column, values: pd.Series) -> np.ndarray:
-        return reading.read_dates(values, column.date_order)[0]
+        return parsing.read_dates(values, column.date_order)[0]
 
     def decode(self, column: Column, codes: np.ndarray) -> np.ndarray:
-        return np.datetime64(0, "us") + _as_spans(codes.astype(float) + column.origin)
+        return np.datetime64(0, "us") + _as_timedeltas(codes.astype(float) + column.origin)
 
     def parts(self, column: Column, position: int) -> list[Part]:
-        calendar = [Part(position, "calendar", k) for k in range(len(column.calendar))]
-        return super().parts(column, position) + calendar
+        return super().parts(column, position) + [
+            CalendarPart(position, k, period, column.origin, tuple(column.special))
+            for k, period in enumerate(column.calendar)
+        ]
 
     def on_axis(self, column: Column, codes: np.ndarray) -> np.ndarray:
         return self.decode(column, codes)
 
 
-class Ordered(_Text):
+class OrderedKind(_TextKind):
+    """An ordered categorical. A level's code is its rank."""
+
     name = "ordered"
 
     def recognises(self, values: pd.Series) -> bool:
-        return reading.is_categorical(values) and reading.is_ordered(values)
+        return parsing.is_categorical(values) and parsing.is_ordered(values)
 
     def learn(self, values: pd.Series, name: str | int, counts: np.ndarray) -> Column:
-        column = Column(name, self.name, levels=reading.declared_order(values))
+        column = Column(name, self.name, levels=parsing.declared_order(values))
         return self.with_statistics(column, values, counts)
 
-    def assumptions(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
-        labels = reading.to_labels(values)
+    def transform_warnings(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
+        labels = parsing.to_labels(values)
         unknown = np.isnan(codes)
         unknown[unknown] = [fold(label) not in BLANKS for label in labels[unknown]]
-        notes = super().assumptions(column, values[~unknown], codes[~unknown])
+        notes = super().transform_warnings(column, values[~unknown], codes[~unknown])
         if unknown.any():
             notes.append(
                 f"Column {column.name!r} has the value {labels[unknown].iloc[0]!r}, or others with "
@@ -229,24 +253,24 @@ class Ordered(_Text):
         return notes
 
 
-class YesNo(_Text):
-    """Text for yes and no. Its levels are the commonest spelling of each, with no first."""
+class YesNoKind(_TextKind):
+    """Text for yes and no. The levels are the most common spellings of "no" and "yes"."""
 
     name = "yes_no"
 
     def recognises(self, values: pd.Series) -> bool:
-        return spelling.holds_answers(values)
+        return spellings.holds_answers(values)
 
     def learn(self, values: pd.Series, name: str | int, counts: np.ndarray) -> Column:
-        sizes = _sizes(values, counts)
-        answers = [spelling.answer(label) for label in sizes.index]
+        sizes = _level_counts(values, counts)
+        answers = [spellings.answer(label) for label in sizes.index]
         no, yes = (sizes[[answer is side for answer in answers]] for side in (False, True))
         column = Column(name, self.name, levels=[no.idxmax(), yes.idxmax()])
         share = float(yes.sum() / (no.sum() + yes.sum()))
         return replace(self.with_statistics(column, values, counts), fill=share)
 
-    def assumptions(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
-        others = reading.to_labels(values[np.isnan(codes)]).tolist()
+    def transform_warnings(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
+        others = parsing.to_labels(values[np.isnan(codes)]).tolist()
         if column.missing:
             others = [label for label in others if not is_placeholder(label)]
         if not others:
@@ -258,10 +282,10 @@ class YesNo(_Text):
         ]
 
 
-def _sizes(values: pd.Series, counts: np.ndarray) -> pd.Series:
+def _level_counts(values: pd.Series, counts: np.ndarray) -> pd.Series:
     """How many rows each label stands for, sorted by label."""
-    return pd.Series(counts).groupby(reading.to_labels(values).to_numpy()).sum()
+    return pd.Series(counts).groupby(parsing.to_labels(values).to_numpy()).sum()
 
 
-def _as_spans(days: np.ndarray) -> np.ndarray:
+def _as_timedeltas(days: np.ndarray) -> np.ndarray:
     return np.round(days * 86_400e6).astype("timedelta64[us]")

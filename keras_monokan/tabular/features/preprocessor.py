@@ -76,7 +76,7 @@ def learn_columns(table: pd.DataFrame, counts: np.ndarray, notes: list[str]) -> 
         except ValueError as error:  # a stray row is often the cause
             raise ValueError("\n".join([str(error), *layout_notes(table)])) from None
         learned.append(column)
-        notes += column.reader.doubts(column, values)
+        notes += column.reader.fit_warnings(column, values)
     notes += layout_notes(table, learned)
     notes += thousands_notes(learned, [values for _, values in table.items()])
     return learned
@@ -96,7 +96,7 @@ def encode(
     chosen = [table.iloc[:, k].rename(c.name) for c, k in zip(columns, positions, strict=True)]
     for index, (column, given) in enumerate(zip(columns, chosen, strict=True)):
         values = column.encode(given)
-        notes += column.reader.assumptions(column, given, values)
+        notes += column.reader.transform_warnings(column, given, values)
         huge = values[abs(values) > 1e3 * LARGEST]
         if len(huge):
             raise ValueError(f"Column {column.name!r} holds {huge[0]:g}, too large for float32.")

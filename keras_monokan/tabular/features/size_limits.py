@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.column import Column, parts_of
 
 MAX_COLUMNS = 2_000
 MAX_PARTS = 5_000  # each has a curve to every unit of the first layer
@@ -25,10 +25,8 @@ def check_size(columns: Sequence[Column], num_scores: int) -> None:
             f"`X` has {levels:,} category levels, and a fit takes {MAX_LEVELS:,} at most. Column "
             f"{largest.name!r} has the most, {len(largest.levels):,}. Group its levels, or drop it."
         )
-    parts = sum(len(column.reader.parts(column, 0)) for column in columns)
-    parts += num_scores * sum(
-        c.kind == "category" and len(c.levels) > len(c.shares) for c in columns
-    )
+    parts = len(parts_of(columns))
+    parts += num_scores * sum(column.needs_target_encoding for column in columns)
     if parts > MAX_PARTS:
         raise ValueError(
             f"`X` has {parts:,} inputs once its categories and blanks have their flags, and a fit "

@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 
 import keras
 import numpy as np
 
-from keras_monokan.proof.intervals import Interval
 from keras_monokan.proof.rules import pointwise, register_rule
 from keras_monokan.proof.step_builder import Builder, NoRuleError, Ref
-from keras_monokan.proof.steps import Gather, Merge, Opaque, Pointwise, Product, Source
+from keras_monokan.proof.steps import Gather, Merge, Pointwise, Product, Source
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN
-from keras_monokan.tabular.features import Column, Part
 from keras_monokan.tabular.model.layers import ColumnEncoder, ColumnNames, Exposure, Link
 
 
@@ -25,50 +24,23 @@ def register_table_rules() -> None:
 
 
 def _encoder_rule(b: Builder, layer: ColumnEncoder, x: Ref) -> Ref:
-    """Over a column's ordinary values its flags are 0. Another column's may be 0 or 1."""
+    """Each class of part gives its steps, and one gather puts their entries in order."""
     _except_special_values(b, layer, x)
-    owners = np.array([part.column for part in layer.parts])
-    is_effect = np.array([part.role == "effect" for part in layer.parts])
-    is_calendar = np.array([part.role == "calendar" for part in layer.parts])
-    sources, index, count = [x], owners.copy(), len(layer.columns)
-    for part_index in layer.calendar_parts:
-        part = layer.parts[part_index]
-        sources.append(_calendar_part(b, x, layer.columns[part.column], part))
-        index[part_index], count = count, count + 1
-    for position, column in enumerate(layer.columns):
-        if column.reader.is_ordered and not column.limits:
-            continue
-        value = b.add(Gather, [x], (None, 1), index=np.array([position]))
-        own = (owners == position) & ~is_calendar
-        if column.limits:
-            sources.append(b.activate(value, activations.clip(*column.limits)))
-            index[own], count = count, count + 1
-            continue
-        reason = f"column {column.name!r} is an unordered category"
-        reach = 1.000001 * float(np.abs(column.effects).max(initial=0))  # float32 rounds them
-        for chosen, bounds in ((own & ~is_effect, (0.0, 1.0)), (own & is_effect, (-reach, reach))):
-            if size := int(chosen.sum()):
-                facts = {
-                    "reason": reason,
-                    "bounds": bounds,
-                    "num_categories": len(column.levels) or 1,
-                }
-                sources.append(b.add(Opaque, [value], (None, size), **facts))
-                index[chosen], count = count + np.arange(size), count + size
-    flag = np.array([part.role in ("missing", "special") for part in layer.parts], dtype=float)
-    return b.scale(b.add(Gather, sources, index=index), 1 - flag, Interval(0 * flag, flag))
-
-
-def _calendar_part(b: Builder, x: Ref, column: Column, part: Part) -> Ref:
-    period = column.calendar[part.level]
-    value = b.add(Gather, [x], (None, 1), index=np.array([part.column]))
-    reason = f"column {column.name!r} has no shape, so the model reads its {period['name']} too"
-    reach = 1.000001 * max(map(abs, period["values"]))
-    return b.add(Opaque, [value], (None, 1), reason=reason, bounds=(-reach, reach))
+    sources, size = [x], len(layer.columns)
+    index: list[int] = []
+    for (column, part_class), group in groupby(layer.parts, lambda p: (p.column, type(p))):
+        parts = list(group)
+        if steps := part_class.in_proof(parts, b, x, layer.columns[column].name):
+            sources += steps
+            index += range(size, size + len(parts))
+            size += len(parts)
+        else:
+            index += [column] * len(parts)
+    return b.add(Gather, sources, (None, len(index)), index=np.array(index))
 
 
 def _except_special_values(b: Builder, layer: ColumnEncoder, x: Ref) -> None:
-    """The certificate must name them, which it can only do in terms of the model's inputs."""
+    """Exclude the special values from the claim. That needs the layer to read the input."""
     special = tuple(
         (position, code + column.origin)
         for position, column in enumerate(layer.columns)

@@ -18,6 +18,7 @@ from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.column_options import exposure_position
+from keras_monokan.tabular.features.parts import ValuePart
 from keras_monokan.tabular.features.preprocessor import read_matrix
 from keras_monokan.tabular.model.layers import ColumnEncoder, Exposure, Link
 from keras_monokan.types import Table, Tensor
@@ -120,7 +121,7 @@ class TableModel:
         knots, notes = to_numpy(self.layers[0].knots), []
         for part, low, high in zip(self.encoder.parts, knots[:, 0], knots[:, -1], strict=True):
             column, x = self.columns[part.column], matrix[:, part.column]
-            if part.role != "value" or column.limits or column.is_text:
+            if not isinstance(part, ValuePart) or column.limits or column.is_text:
                 continue
             far = abs(x - (low + high) / 2) > (FAR + 0.5) * (high - low)
             if not far.any():

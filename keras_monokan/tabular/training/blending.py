@@ -1,6 +1,6 @@
-"""Mixes the kinds of member and a linear model, in the shares that the watched rows call for.
+"""Blends the ensembles and a linear model, with the shares that do best on the validation rows.
 
-No share is negative and they add up to 1, so the mix has every shape that its parts have.
+The shares are not negative and add up to 1, so the blend has every shape that its models have.
 """
 
 from collections.abc import Sequence
@@ -10,72 +10,87 @@ from itertools import product
 import numpy as np
 
 from keras_monokan.shapes.arguments import Shapes
+from keras_monokan.tabular.training.dataset import MemberRows
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.ensemble import Ensemble
-from keras_monokan.tabular.training.linear_model import Lines, fit_lines
+from keras_monokan.tabular.training.linear_model import LinearModel, fit_linear_model
 from keras_monokan.tabular.training.network import Network
-from keras_monokan.tabular.training.sample import Rows
 
-# A network is judged on the rows that chose its best round, which flatters it by a few nats.
-DOUBT = 2.0
-STEPS = 10  # shares are tenths
+# Early stopping makes a network's validation loss optimistic, so add a fixed penalty, in nats.
+OPTIMISM = 2.0
+SHARE_STEPS = 10  # shares are tenths
 
 
 @dataclass(frozen=True)
-class Mix:
-    """
+class Blend:
+    """A weighted average of the scores of some ensembles and of a linear model.
+
     Attributes:
-        kinds: Each ensemble that has a share, with that share.
-        line: The linear model, if it has the rest.
+        ensembles: Each ensemble that has a share, with that share.
+        linear: The linear model, if any share is left for it.
         best: The ensemble that did best alone.
     """
 
-    kinds: list[tuple[Ensemble, float]]
-    line: Lines | None
+    ensembles: list[tuple[Ensemble, float]]
+    linear: LinearModel | None
     best: Ensemble
 
     @property
-    def _rest(self) -> float:
-        return 1 - sum(share for _, share in self.kinds)
+    def _linear_share(self) -> float:
+        return 1 - sum(share for _, share in self.ensembles)
 
-    def scores(self, x: np.ndarray) -> np.ndarray:
-        parts = [share * own.mean(own.scores(x).astype(float)) for own, share in self.kinds]
-        if self.line is not None:
-            parts.append(self._rest * self.line.scores(self.best.encoder, x))
-        return np.sum(parts, axis=0)
+    def scores(self, x: EncodedRows) -> np.ndarray:
+        terms = [
+            share * ensemble.mean_over_members(ensemble.scores(x).astype(float))
+            for ensemble, share in self.ensembles
+        ]
+        if self.linear is not None:
+            terms.append(self._linear_share * self.linear.scores(x))
+        return np.sum(terms, axis=0)
 
     def network(self) -> Network:
-        networks, shares = [own.average() for own, _ in self.kinds], [s for _, s in self.kinds]
-        if self.line is not None:
-            like = networks[0] if networks else self.best.average()
-            depth = len(like.layers) if networks else 1
-            networks.append(like.as_line(self.line.slopes, self.line.intercepts, depth))
-            shares.append(self._rest)
-        return Network.mixture(networks, shares)
+        """One network that computes `scores`."""
+        networks = [ensemble.average() for ensemble, _ in self.ensembles]
+        shares = [share for _, share in self.ensembles]
+        if self.linear is not None:
+            template = networks[0] if networks else self.best.average()
+            depth = len(template.layers) if networks else 1
+            networks.append(template.as_linear(self.linear.slopes, self.linear.intercepts, depth))
+            shares.append(self._linear_share)
+        return Network.weighted_sum(networks, shares)
 
 
-def choose_mix(
-    kinds: Sequence[Ensemble],
+def choose_blend(
+    ensembles: Sequence[Ensemble],
     best: Ensemble,
-    rows: Rows,
-    watched: Rows,
-    size: float,
+    training: MemberRows,
+    validation: MemberRows,
+    validation_size: float,
     shapes: Shapes,
-) -> Mix:
-    """`size` is the number of observations that `watched` stands for. In doubt, the line wins."""
-    loss, recipe = best.trained_loss(), best.recipe
-    lines = fit_lines(best.encoder, rows, loss, shapes, best.dispersion / recipe.size)
-    straight = lines.scores(best.encoder, watched.x)
-    beyond = np.stack([own.scores(watched.x) - straight for own in kinds], axis=-1)
+) -> Blend:
+    """Search a grid of shares. Unless the networks clearly beat the linear model, it gets them all.
+
+    `validation_size` is the number of observations that `validation` stands for.
+    """
+    loss, parameters = best.trained_loss(), best.parameters
+    linear = fit_linear_model(best.parts, training, loss, shapes, best.dispersion / parameters.size)
+    baseline = linear.scores(validation.x)
+    differences = np.stack([each.scores(validation.x) - baseline for each in ensembles], axis=-1)
 
     def nats(shares: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            total = watched.mean_deviance(loss, straight + beyond @ shares) * size / best.dispersion
-        return np.inf if np.isnan(total) else total + DOUBT * shares.sum()
+            deviance = validation.mean_deviance(loss, baseline + differences @ shares)
+        total = deviance * validation_size / best.dispersion
+        return np.inf if np.isnan(total) else total + OPTIMISM * shares.sum()
 
-    # Slope limits are shared out evenly among the hidden units, which leaves no room to mix.
-    steps = 1 if shapes.limited.any() and recipe.hidden_units else STEPS
-    choices = [np.array(c) for c in product(range(steps + 1), repeat=len(kinds)) if sum(c) <= steps]
-    chosen = min(choices, key=lambda counts: nats(counts / steps))
-    line = Lines(best.mean(lines.slopes), best.mean(lines.intercepts))
-    used = [(own, count / steps) for own, count in zip(kinds, chosen, strict=True) if count]
-    return Mix(used, line if chosen.sum() < steps else None, best)
+    # A slope limit is divided evenly among the hidden units, so models cannot have unequal shares.
+    steps = 1 if shapes.limited.any() and parameters.hidden_units else SHARE_STEPS
+    grid = [
+        np.array(c) for c in product(range(steps + 1), repeat=len(ensembles)) if sum(c) <= steps
+    ]
+    counts = min(grid, key=lambda counts: nats(counts / steps))
+    averaged = LinearModel(
+        best.parts, *map(best.mean_over_members, (linear.slopes, linear.intercepts))
+    )
+    used = [(each, count / steps) for each, count in zip(ensembles, counts, strict=True) if count]
+    return Blend(used, averaged if counts.sum() < steps else None, best)

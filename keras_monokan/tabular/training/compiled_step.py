@@ -1,7 +1,7 @@
 """The members' forward pass and training step, as pure functions of plain tensors.
 
-Nothing of a table's values is baked in, so all fits of one `Design` share one compiled step. No
-state lives here either: each fit brings its own. Only a member's own edges are stored.
+No value from a table is compiled in, so all fits with one `StepSignature` share one compiled step.
+Each fit brings its own state. Edges between different members are not stored.
 """
 
 import json
@@ -28,12 +28,15 @@ from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.training.network import DEGREE
 from keras_monokan.types import Tensor
 
-MAX_DESIGNS = 8  # that stay compiled
-BETA_1, BETA_2, EPSILON, NORM_PER_MEMBER = 0.9, 0.99, 1e-7, 10.0
+MAX_COMPILED_STEPS = 8  # in the cache
+BETA_1, BETA_2, EPSILON, MAX_NORM_PER_MEMBER = 0.9, 0.99, 1e-7, 10.0
 
 
-class LayerDesign(NamedTuple):
-    """One member's layer. `rules` is the JSON of those of all members, if they bend or limit."""
+class LayerSignature(NamedTuple):
+    """One layer of one member.
+
+    `rules` is the JSON of all members' `EdgeRules`, if any has a curvature or a slope limit.
+    """
 
     inputs: int
     units: int
@@ -42,17 +45,17 @@ class LayerDesign(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class StepSignature:
     """All that a compiled step depends on.
 
     Attributes:
-        flags: How many inputs go straight to the first layer's units, without a curve.
+        flags: How many inputs have one weight per unit of the first layer, and no spline.
         bounded: Whether the scores are clipped.
-        steps: How many one call takes, each on `batch_size` rows.
+        steps: How many steps one call takes, each on `batch_size` rows.
     """
 
     members: int
-    layers: tuple[LayerDesign, ...]
+    layers: tuple[LayerSignature, ...]
     flags: int
     loss: Loss
     bounded: bool
@@ -67,39 +70,41 @@ class Design:
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        """Of the weights, which lie end to end in one vector."""
+        """The shapes of the weights, which lie end to end in one vector."""
         kernels = [self.kernel_shape(depth) for depth in range(len(self.layers))]
         biases = [(self.members * layer.units,) for layer in self.layers]
         return [*kernels, *biases, (self.flags, *biases[0]), (self.loss.num_thresholds,)]
 
 
-class Weights(NamedTuple):
+class EnsembleWeights(NamedTuple):
+    """The weights of all members, unpacked from their vector."""
+
     kernels: list[Tensor]
     biases: list[Tensor]
-    direct: Tensor  # (flags, members * units)
-    own: Tensor  # the loss's
+    flag_weights: Tensor  # (flags, members * units)
+    thresholds: Tensor  # the loss's parameters
 
 
-def unpack(design: Design, vector: Tensor, xp: object = ops) -> Weights:
-    shapes, depth = design.shapes, len(design.layers)
+def unpack(signature: StepSignature, vector: Tensor, xp: object = ops) -> EnsembleWeights:
+    shapes, depth = signature.shapes, len(signature.layers)
     ends = list(accumulate(math.prod(shape) for shape in shapes))
     split, reshape = (np.split, np.reshape) if xp is np else (ops.split, ops.reshape)
     parts = [reshape(p, s) for p, s in zip(split(vector, ends[:-1], 0), shapes, strict=True)]
-    return Weights(parts[:depth], parts[depth:-2], parts[-2], parts[-1])
+    return EnsembleWeights(parts[:depth], parts[depth:-2], parts[-2], parts[-1])
 
 
-class Settings(NamedTuple):
+class StepConstants(NamedTuple):
     """What stays the same within a call, and may differ between fits.
 
     Attributes:
         knots: For each layer, (inputs, K).
-        shares: How much each of the first layer's edges counts in its penalty.
+        edge_shares: How much each of the first layer's edges counts in its penalty.
         penalties: Smoothness and sparsity for each layer, then L1 and L2 for the flags.
-        low: The least that each weight may be, so that the projection is one clip.
+        low: The lower bound of each weight. With `high`, it makes the projection one clip.
     """
 
     knots: list[Tensor]
-    shares: Tensor
+    edge_shares: Tensor
     penalties: Tensor
     low: Tensor
     high: Tensor
@@ -110,41 +115,45 @@ class Settings(NamedTuple):
 
 
 class Batches(NamedTuple):
-    curved: Tensor  # (steps, inputs, rows)
+    """The batches for the steps of one call."""
+
+    splined: Tensor  # (steps, inputs, rows)
     flags: Tensor  # (steps, flags, rows)
     y: Tensor  # (steps, rows, 1)
     weights: Tensor  # (steps, rows, members)
 
 
-class State(NamedTuple):
+class AdamState(NamedTuple):
+    """The weights, Adam's two moments, and the number of steps taken."""
+
     weights: Tensor
     momentum: Tensor
     variance: Tensor
     steps: Tensor
 
 
-class Members:
-    """`train` and `score` are compiled."""
+class CompiledStep:
+    """The compiled functions `train` and `score` for one signature."""
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
-        self.storages = [_storage(layer) for layer in design.layers]
-        self.train: Callable[[State, Settings, Batches], State] = jit(self._train)
+    def __init__(self, signature: StepSignature) -> None:
+        self.signature = signature
+        self.storages = [_storage(layer) for layer in signature.layers]
+        self.train: Callable[[AdamState, StepConstants, Batches], AdamState] = jit(self._train)
         self.score: Callable[[Tensor, list[Tensor], Tensor, Tensor], Tensor] = jit(self._score)
 
     def _prepare(self, knots: list[Tensor]) -> list[tuple[Grid, Basis]]:
-        grids = [make_grid(own, in_order=True) for own in knots]
-        blocks = [self.design.members if depth else None for depth in range(len(grids))]
+        grids = [make_grid(by_layer, in_order=True) for by_layer in knots]
+        blocks = [self.signature.members if depth else None for depth in range(len(grids))]
         return [(g, make_basis(g, DEGREE, count)) for g, count in zip(grids, blocks, strict=True)]
 
-    def _score(self, vector: Tensor, knots: list[Tensor], curved: Tensor, flags: Tensor) -> Tensor:
-        return self._forward(unpack(self.design, vector), self._prepare(knots), curved, flags)
+    def _score(self, vector: Tensor, knots: list[Tensor], splined: Tensor, flags: Tensor) -> Tensor:
+        return self._forward(unpack(self.signature, vector), self._prepare(knots), splined, flags)
 
     def _forward(
-        self, weights: Weights, prepared: list[tuple[Grid, Basis]], x: Tensor, flags: Tensor
+        self, weights: EnsembleWeights, prepared: list[tuple[Grid, Basis]], x: Tensor, flags: Tensor
     ) -> Tensor:
         """(inputs, rows) to each member's scores, (rows, members * scores)."""
-        members, rows = self.design.members, x.shape[-1]
+        members, rows = self.signature.members, x.shape[-1]
         for depth, (grid, basis) in enumerate(prepared):
             controls, level, _ = self.storages[depth].weights(weights.kernels[depth], grid)
             if depth:
@@ -153,64 +162,73 @@ class Members:
             shift = ops.reshape(ops.sum(level, axis=1), (-1,)) + weights.biases[depth]
             x = ops.reshape(evaluate(x, basis, controls, "float32", True), (-1, rows))
             x = x + shift[:, None]
-            if not depth and self.design.flags:
-                x = x + ops.transpose(weights.direct) @ flags
+            if not depth and self.signature.flags:
+                x = x + ops.transpose(weights.flag_weights) @ flags
         return ops.transpose(x)
 
     def _objective(
-        self, vector: Tensor, settings: Settings, prepared: list[tuple[Grid, Basis]], batch: Batches
+        self,
+        vector: Tensor,
+        constants: StepConstants,
+        prepared: list[tuple[Grid, Basis]],
+        batch: Batches,
     ) -> Tensor:
-        """The dispersion makes the loss a log-likelihood, so one strength of penalty suits all."""
-        loss, weights = self.design.loss, unpack(self.design, vector)
-        scores = self._forward(weights, prepared, batch.curved, batch.flags)
-        if self.design.bounded:
-            scores = leaky_clip(scores, (settings.score_bounds[0], settings.score_bounds[1]))
-        offsets = settings.offsets
+        """The penalised loss. Dividing by the dispersion lets one penalty suit all noise levels."""
+        loss, weights = self.signature.loss, unpack(self.signature, vector)
+        scores = self._forward(weights, prepared, batch.splined, batch.flags)
+        if self.signature.bounded:
+            scores = leaky_clip(scores, (constants.score_bounds[0], constants.score_bounds[1]))
+        offsets = constants.offsets
         if loss.num_thresholds:
-            offsets = loss.trained_offsets(keras.ops, offsets, weights.own)
+            offsets = loss.trained_offsets(keras.ops, offsets, weights.thresholds)
         deviances = loss.deviance(keras.ops, scores, batch.y, offsets)
         total = ops.sum(deviances * batch.weights, axis=None)
-        total = total / (settings.dispersion * self.design.batch_size)
+        total = total / (constants.dispersion * self.signature.batch_size)
         for depth, (storage, kernel) in enumerate(zip(self.storages, weights.kernels, strict=True)):
             if storage.rules.bent.any():  # a curve costs the same however it is stored
                 kernel = storage.without_steps(kernel, prepared[depth][0])
             if not depth and storage.needs_knots:
-                kernel = kernel * settings.shares
-            strengths = settings.penalties[depth]
+                kernel = kernel * constants.edge_shares
+            strengths = constants.penalties[depth]
             total = total + curve_penalty(with_mid_rows(kernel), strengths[0], strengths[1])
-        if self.design.flags:
-            size, strengths = ops.abs(weights.direct), settings.penalties[-1]
+        if self.signature.flags:
+            size, strengths = ops.abs(weights.flag_weights), constants.penalties[-1]
             total = total + ops.sum(size * (strengths[0] + strengths[1] * size), axis=None)
         return total
 
-    def _train(self, state: State, settings: Settings, batches: Batches) -> State:
+    def _train(self, state: AdamState, constants: StepConstants, batches: Batches) -> AdamState:
         """Adam, with a clip on the gradient's norm."""
-        prepared, most = self._prepare(settings.knots), NORM_PER_MEMBER * self.design.members
+        prepared, max_norm = (
+            self._prepare(constants.knots),
+            MAX_NORM_PER_MEMBER * self.signature.members,
+        )
 
-        def step(index: Tensor, state: State) -> State:
+        def step(index: Tensor, state: AdamState) -> AdamState:
             batch = Batches(*(part[index] for part in batches))
             gradient = gradient_of_sum(
-                lambda vector: self._objective(vector, settings, prepared, batch), state.weights
+                lambda vector: self._objective(vector, constants, prepared, batch), state.weights
             )
             norm = ops.sqrt(ops.sum(gradient * gradient, axis=None))
-            gradient = gradient * (most / ops.maximum(norm, most))
+            gradient = gradient * (max_norm / ops.maximum(norm, max_norm))
             momentum = BETA_1 * state.momentum + (1 - BETA_1) * gradient
             variance = BETA_2 * state.variance + (1 - BETA_2) * gradient * gradient
             steps = state.steps + 1
-            rate = settings.learning_rate * ops.sqrt(1 - BETA_2**steps) / (1 - BETA_1**steps)
+            rate = constants.learning_rate * ops.sqrt(1 - BETA_2**steps) / (1 - BETA_1**steps)
             weights = state.weights - rate * momentum / (ops.sqrt(variance) + EPSILON)
-            return State(ops.clip(weights, settings.low, settings.high), momentum, variance, steps)
+            return AdamState(
+                ops.clip(weights, constants.low, constants.high), momentum, variance, steps
+            )
 
-        return repeat(self.design.steps, step, state)
-
-
-@lru_cache(MAX_DESIGNS)
-def members_for(design: Design) -> Members:
-    return Members(design)
+        return repeat(self.signature.steps, step, state)
 
 
-def _storage(layer: LayerDesign) -> SlopeStorage:
-    """Directions change only the box, which is a setting. Bends and limits change the reading."""
+@lru_cache(MAX_COMPILED_STEPS)
+def compiled_step_for(signature: StepSignature) -> CompiledStep:
+    return CompiledStep(signature)
+
+
+def _storage(layer: LayerSignature) -> SlopeStorage:
+    """How a layer's kernel is read. Directions need no rules, as the weights' bounds keep them."""
     rules = EdgeRules.from_signs(np.zeros((1, 1)))
     if layer.rules is not None:
         rules = EdgeRules.from_config(json.loads(layer.rules))

@@ -1,99 +1,113 @@
-"""From encoded rows to a finished model: effects, members, a linear model, and the total."""
+"""The whole of training: target encoding, ensembles, a linear model, their blend, calibration."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_monokan.shapes.arguments import Shapes
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular.features import Column
-from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.tabular.losses import Loss
-from keras_monokan.tabular.model.table_model import TableModel
-from keras_monokan.tabular.training.blending import Mix, choose_mix
-from keras_monokan.tabular.training.calendar_effects import (
-    HeldOutEncoder,
-    free_dates,
-    with_calendar,
-)
+from keras_monokan.tabular.training.blending import Blend, choose_blend
+from keras_monokan.tabular.training.calendar_effects import add_calendar_effects
+from keras_monokan.tabular.training.dataset import Dataset, MemberRows
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.ensemble import Ensemble
-from keras_monokan.tabular.training.hyperparameters import choose_recipes
-from keras_monokan.tabular.training.loop import Forecast, train
-from keras_monokan.tabular.training.rates import as_rates
-from keras_monokan.tabular.training.sample import Sample
-from keras_monokan.tabular.training.shrinkage import Residuals
-from keras_monokan.tabular.training.target_encoding import HeldOut, with_effects
+from keras_monokan.tabular.training.exposure import as_rates
+from keras_monokan.tabular.training.hyperparameters import Hyperparameters, choose_hyperparameters
+from keras_monokan.tabular.training.network import Network
+from keras_monokan.tabular.training.target_encoding import add_target_encoding
+from keras_monokan.tabular.training.training_loop import ProgressEstimate, train
 
-WATCHED_ROWS = 32_768  # or as many as a round trains on
+MAX_VALIDATION_ROWS = 32_768  # or as many as one round trains on, if that is more
 
 
-def fit_model(
+class TrainingResult(NamedTuple):
+    """All that is needed to assemble the Keras model.
+
+    Attributes:
+        columns: The columns, now with their target encodings and calendar effects.
+        network: The trained weights.
+        loss: The loss, with the calibrated offsets of its link.
+        layer_claim: The shapes that the layers must keep, if any. The link keeps `output_range`.
+        history: The best ensemble's validation loss after each round.
+    """
+
+    columns: list[Column]
+    network: Network
+    loss: Loss
+    layer_claim: Claim | None
+    history: list[float]
+
+
+def train_network(
     columns: Sequence[Column],
-    sample: Sample,
-    validation: Sample | None,
+    data: Dataset,
+    validation_data: Dataset | None,
     loss: Loss,
     claim: Claim,
     shapes: Shapes,
     settings: Mapping[str, Any],
     generator: np.random.Generator,
     bar: Any,
-) -> tuple[TableModel, list[float]]:
-    """The model, and the watched loss of the best kind of member, round by round.
+) -> TrainingResult:
+    """Train on `data` with an estimator's `settings`, and report progress on a tqdm `bar`."""
+    data, calibration_weights = as_rates(data, columns, loss)
+    if validation_data is not None:
+        validation_data, _ = as_rates(validation_data, columns, loss)
+    loss = loss.for_shapes(shapes).fit_intercept(data.y, data.weights)
+    information = loss.information(data.y, data.weights)
+    candidates = choose_hyperparameters(data.x.matrix.shape, data.size, information, settings)
+    columns, x = add_target_encoding(columns, data.x.matrix, data.y, data.weights, loss)
+    if data.grouped:  # a level's one row may be all that is known of it
+        x = data.x
+    columns, x = add_calendar_effects(columns, x, data.y, data.weights, loss, shapes.selected)
+    stopping = candidates[0].early_stopping and (validation_data is not None or data.can_hold_out)
+    training, validation, validation_size = _split(
+        data.with_rows(x), validation_data, loss, candidates[0], stopping
+    )
 
-    Without `validation`, each member holds out a different fold. So every row trains some
-    members and validates another, and each kind's stopping point is chosen from all of them.
-    """
-    sample, in_total = as_rates(sample, columns, loss)
-    if validation is not None:
-        validation, _ = as_rates(validation, columns, loss)
-    loss = loss.for_shapes(shapes).fit_intercept(sample.y, sample.weights)
-    information = loss.information(sample.y, sample.weights)
-    recipes = choose_recipes(sample.x.shape, sample.size, information, settings)
-    recipe = recipes[0]
-    columns, held_out = with_effects(columns, sample.x, sample.y, sample.weights, loss)
-    if sample.grouped:  # a level's one row may be all that is known of it
-        held_out = held_out._replace(columns=columns, matrix=sample.x)
-    columns, held_out = _with_calendars(columns, held_out, sample, loss, shapes.selected)
-    rows = sample.with_matrix(held_out.matrix).rows(loss, recipe.n_members)
-    stopping = recipe.early_stopping and (validation is not None or sample.can_hold_out)
-    watched, watched_size = rows, sample.size
-    if validation is not None:
-        watched, watched_size = validation.rows(loss, recipe.n_members), validation.size
-    elif stopping:
-        held = sample.held_out(recipe.n_members)
-        watched = rows._replace(weights=rows.weights * held)
-        watched_size *= float(watched.weights.sum() / len(held))
-        rows = rows._replace(weights=rows.weights * (1 - held))
-    watched = watched.thinned(loss, max(WATCHED_ROWS, recipe.batch_size * recipe.steps_per_round))
-
-    encoder = HeldOutEncoder(held_out.columns, dtype="float32")
-    recipes = recipes if stopping else recipes[:1]
-    kinds, histories, forecast = [], [], Forecast(bar, len(recipes))
-    for own in recipes:
-        kinds.append(Ensemble(encoder, rows.x, loss, own, claim, shapes.selected, generator))
-        histories.append(train(kinds[-1], rows, watched, stopping, forecast))
-    best, history = min(zip(kinds, histories, strict=True), key=lambda pair: np.nanmin(pair[1]))
-    mix = Mix([(best, 1.0)], None, best)
+    candidates = candidates if stopping else candidates[:1]
+    ensembles, histories, progress = [], [], ProgressEstimate(bar, len(candidates))
+    for parameters in candidates:
+        ensemble = Ensemble(columns, x, loss, parameters, claim, shapes.selected, generator)
+        histories.append(train(ensemble, training, validation, stopping, progress))
+        ensembles.append(ensemble)
+    best, history = min(zip(ensembles, histories, strict=True), key=lambda pair: np.nanmin(pair[1]))
+    blend = Blend([(best, 1.0)], None, best)
     if stopping:
-        mix = choose_mix(kinds, best, rows, watched, watched_size, shapes)
+        blend = choose_blend(ensembles, best, training, validation, validation_size, shapes)
+
     loss = best.trained_loss()
-    if loss.expected_outputs(sample.y, sample.weights) is not None:
-        loss = loss.calibrated(mix.scores(sample.x), sample.y, in_total)
-    return mix.network().to_model(columns, loss.link("link"), best.claim), history
+    if loss.expected_outputs(data.y, data.weights) is not None:
+        # The finished model looks up effects from all rows, so calibration uses those.
+        scores = blend.scores(EncodedRows(x.matrix))
+        loss = loss.calibrated(scores, data.y, calibration_weights)
+    return TrainingResult(columns, blend.network(), loss, best.claim, history)
 
 
-def _with_calendars(
-    columns: list[Column], held_out: HeldOut, sample: Sample, loss: Loss, selected: np.ndarray
-) -> tuple[list[Column], HeldOut]:
-    dates = free_dates(columns, selected)
-    if not dates:
-        return columns, held_out
-    encoder = ColumnEncoder(held_out.columns, dtype="float32")
-    residuals = Residuals.of_lines(encoder, held_out.matrix, sample.y, sample.weights, loss)
-    final, training, matrices = list(columns), list(held_out.columns), [held_out.matrix]
-    for position in dates:
-        column, parts = with_calendar(columns[position], sample.x[:, position], residuals)
-        final[position] = training[position] = column
-        matrices.append(parts)
-    return final, HeldOut(training, np.hstack(matrices))
+def _split(
+    data: Dataset,
+    validation_data: Dataset | None,
+    loss: Loss,
+    parameters: Hyperparameters,
+    stopping: bool,
+) -> tuple[MemberRows, MemberRows, float]:
+    """The training rows, the validation rows, and how many observations the latter stand for.
+
+    Without `validation_data`, each member validates on a different fold, so every row still trains
+    most members. Without early stopping, the loss is tracked on the training rows.
+    """
+    training = data.for_members(loss, parameters.n_members)
+    validation, size = training, data.size
+    if validation_data is not None:
+        validation = validation_data.for_members(loss, parameters.n_members)
+        size = validation_data.size
+    elif stopping:
+        shares = data.validation_shares(parameters.n_members)
+        validation = training._replace(weights=training.weights * shares)
+        size *= float(validation.weights.sum() / len(shares))
+        training = training._replace(weights=training.weights * (1 - shares))
+    limit = max(MAX_VALIDATION_ROWS, parameters.batch_size * parameters.steps_per_round)
+    return training, validation.subsample(loss, limit), size

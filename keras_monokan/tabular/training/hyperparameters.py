@@ -1,4 +1,4 @@
-"""The settings of one fit, and the defaults by table size."""
+"""The hyperparameters of an ensemble, and their defaults by the size of the table."""
 
 import math
 from collections.abc import Mapping
@@ -7,9 +7,9 @@ from typing import Any
 
 from keras_monokan._utils.checks import check_amount, check_count
 
-# Rows count by their information. A smaller table gets one small kind of member.
-RICH_FROM_ROWS, DEEP_FROM_ROWS = 500, 100_000
-# Beyond these numbers of columns, more knots and a second kind cost more time than they are worth.
+# In rows times their information. A table that is not large gets one small ensemble.
+LARGE_FROM_ROWS, DEEP_FROM_ROWS = 500, 100_000
+# Beyond these numbers of columns, more knots and a second ensemble are not worth their time.
 MANY_COLUMNS, VERY_MANY_COLUMNS = 32, 128
 BATCHES_PER_EPOCH, MAX_BATCH_SIZE = 128, 2048  # on a large table
 # Smoothness and sparsity. No one pair suits both noisy tables and those with sharp detail.
@@ -17,8 +17,10 @@ PLAIN, SMOOTH, FINE = (0.003, 1.0), (0.03, 1.0), (3e-5, 1.5)
 
 
 @dataclass(frozen=True)
-class Recipe:
-    size: float  # how many observations the penalties count against
+class Hyperparameters:
+    """The settings of one ensemble. Most are the estimator's arguments, with "auto" resolved."""
+
+    size: float  # the number of observations, against which the penalties count
     hidden_units: tuple[int, ...]
     num_knots: int
     n_members: int
@@ -28,17 +30,21 @@ class Recipe:
     batch_size: int
     max_steps: int
     early_stopping: bool
-    steps_per_round: int  # between looks at the validation rows
+    steps_per_round: int  # between two evaluations of the validation loss
 
 
-def choose_recipes(
+def choose_hyperparameters(
     shape: tuple[int, ...], size: float, information: float, settings: Mapping[str, Any]
-) -> list[Recipe]:
-    """Check an estimator's settings, and fill in those left at "auto", for each kind of member.
+) -> list[Hyperparameters]:
+    """Check an estimator's settings and resolve "auto", once for each ensemble to train.
 
-    The kinds differ in their penalties alone, so they share their knots and their compiled step.
-    `size` is the number of observations in a table of this `shape`, and `information` what each
-    tells.
+    The ensembles differ only in their penalties, so they share their knots and their compiled step.
+
+    Args:
+        shape: The table's rows and columns.
+        size: The number of observations in it.
+        information: The information in one row, from `Loss.information`.
+        settings: The estimator's arguments.
     """
 
     def given(name: str, default: Any) -> Any:
@@ -46,22 +52,22 @@ def choose_recipes(
         return default if isinstance(value, str) and value == "auto" else value
 
     rows, columns = shape
-    rich = rows * information >= RICH_FROM_ROWS
-    hidden = (16, 8) if rows * information >= DEEP_FROM_ROWS else (16,) if rich else (8,)
+    is_large = rows * information >= LARGE_FROM_ROWS
+    hidden = (16, 8) if rows * information >= DEEP_FROM_ROWS else (16,) if is_large else (8,)
     hidden = given("hidden_units", hidden)
     hidden = hidden if isinstance(hidden, list | tuple) else (hidden,)
-    num_knots = given("num_knots", 32 if rich and columns <= MANY_COLUMNS else 16)
+    num_knots = given("num_knots", 32 if is_large and columns <= MANY_COLUMNS else 16)
     batch_size = given("batch_size", _batch_size(rows))
     batch_size = min(check_count(batch_size, "batch_size", 1), rows)
     max_steps = 10_000 if settings["early_stopping"] else 1500
     if given("max_epochs", None) is not None:
         epochs = check_count(settings["max_epochs"], "max_epochs", 1)
         max_steps = math.ceil(epochs * rows / batch_size)
-    kinds = [SMOOTH, FINE] if rich and settings["early_stopping"] else [PLAIN]
+    penalties = [SMOOTH, FINE] if is_large and settings["early_stopping"] else [PLAIN]
     if given("smoothness", None) is not None or columns > VERY_MANY_COLUMNS:
-        kinds = [PLAIN]
+        penalties = [PLAIN]
     return [
-        Recipe(
+        Hyperparameters(
             size=size,
             hidden_units=tuple(check_count(units, "hidden_units", 1) for units in hidden),
             num_knots=check_count(num_knots, "num_knots", 2),
@@ -74,7 +80,7 @@ def choose_recipes(
             early_stopping=bool(settings["early_stopping"]),
             steps_per_round=min(100, max(20, rows // batch_size)),
         )
-        for smoothness, sparsity in kinds
+        for smoothness, sparsity in penalties
     ]
 
 

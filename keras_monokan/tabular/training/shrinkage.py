@@ -1,69 +1,87 @@
-"""How far to believe what a group of rows says: its mean residual, shrunk towards zero."""
+"""Empirical Bayes shrinkage of the effect of a group of rows, such as one level of a category."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from keras_monokan.tabular.features.encoder import ColumnEncoder
+from keras_monokan.tabular.features.column import Column, parts_of
 from keras_monokan.tabular.losses import Loss
-from keras_monokan.tabular.training.linear_model import derivatives, fit_lines
-from keras_monokan.tabular.training.sample import Rows
+from keras_monokan.tabular.training.dataset import MemberRows
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
+from keras_monokan.tabular.training.linear_model import derivatives, fit_linear_model
 
 FOLDS = 10  # a row trains on effects from the other folds
-LEAST_VARIANCE = 1e-4  # of the effects, against that of one row's estimate
+MIN_VARIANCE = 1e-4  # of the true effects, as a share of the variance of one row's estimate
 
 
 class Residuals(NamedTuple):
-    """Each is (rows, scores). A row alone would move its score by `pull / mass`."""
+    """The weighted derivatives of the loss in each score. Both are (rows, scores)."""
 
-    pull: np.ndarray
-    mass: np.ndarray
+    neg_gradient: np.ndarray
+    hessian: np.ndarray
 
     @classmethod
-    def of_lines(
-        cls, encoder: ColumnEncoder, x: np.ndarray, y: np.ndarray, weights: np.ndarray, loss: Loss
+    def of_linear_model(
+        cls,
+        columns: Sequence[Column],
+        x: EncodedRows,
+        y: np.ndarray,
+        weights: np.ndarray,
+        loss: Loss,
     ) -> "Residuals":
-        """What a linear model leaves."""
-        rows = Rows(x, loss.targets(y)[:, None], weights[:, None] / weights.mean())
-        scores = fit_lines(encoder, rows, loss, None, 1 / len(y)).scores(encoder, x)
-        slope, curvature = (part[:, 0] for part in derivatives(rows, loss, scores, 0.5))
-        if loss.activation == "linear":  # a kink's curvature says more of one row than of its level
-            curvature = np.average(curvature, axis=0, weights=weights)
-        return cls(-slope * rows.weights, curvature * rows.weights)
+        """The derivatives at the predictions of a linear model of these columns."""
+        rows = MemberRows(x, loss.targets(y)[:, None], weights[:, None] / weights.mean())
+        scores = fit_linear_model(parts_of(columns), rows, loss, None, 1 / len(y)).scores(x)
+        gradient, hessian = (part[:, 0] for part in derivatives(rows, loss, scores, 0.5))
+        if loss.activation == "linear":  # the pinball loss curves only at its kink, so average it
+            hessian = np.average(hessian, axis=0, weights=weights)
+        return cls(-gradient * rows.weights, hessian * rows.weights)
 
     def take(self, rows: np.ndarray) -> "Residuals":
-        return Residuals(self.pull[rows], self.mass[rows])
+        return Residuals(self.neg_gradient[rows], self.hessian[rows])
 
     def summed(self, groups: np.ndarray, count: int) -> "Residuals":
+        """One row for each of `count` groups."""
         return Residuals(*(_sums(part, groups, count) for part in self))
 
-    def prior_mass(self, groups: np.ndarray, count: int) -> np.ndarray:
-        """The noise over the variance of the true effects, from the moments of the rows' pulls.
+    def minus(self, other: "Residuals") -> "Residuals":
+        return Residuals(self.neg_gradient - other.neg_gradient, self.hessian - other.hessian)
 
-        Two rows of one group agree, on average, by the product of their masses and that variance.
+    def newton_step(self, prior: np.ndarray) -> np.ndarray:
+        """The shrunken effect: minus the gradient over the sum of the Hessian and the prior."""
+        return self.neg_gradient / (self.hessian + prior)
+
+    def prior(self, groups: np.ndarray, count: int) -> np.ndarray:
+        """The ridge penalty for each score: the noise variance over the variance between groups.
+
+        Both come from the method of moments. For two rows of one group, the expected product of
+        their gradients is the product of their Hessians times the variance between groups.
         """
-        pull, mass = self
-        variance = np.maximum(_pairs(pull, groups, count), 0)
-        variance /= np.maximum(_pairs(mass, groups, count), 1e-300)
-        total = np.maximum(mass.sum(axis=0), 1e-300)
-        spread = (pull**2).sum(axis=0) / total
-        noise = np.maximum(spread - variance * (mass**2).sum(axis=0) / total, 1e-3 * spread)
-        typical = total / max(len(groups), 1)
-        return 1e-300 + np.minimum(noise / np.maximum(variance, 1e-300), typical / LEAST_VARIANCE)
+        gradient, hessian = self
+        between = np.maximum(_pair_products(gradient, groups, count), 0)
+        between /= np.maximum(_pair_products(hessian, groups, count), 1e-300)
+        total_hessian = np.maximum(hessian.sum(axis=0), 1e-300)
+        overall = (gradient**2).sum(axis=0) / total_hessian
+        explained = between * (hessian**2).sum(axis=0) / total_hessian
+        noise = np.maximum(overall - explained, 1e-3 * overall)
+        largest = total_hessian / max(len(groups), 1) / MIN_VARIANCE
+        return 1e-300 + np.minimum(noise / np.maximum(between, 1e-300), largest)
 
-    def evidence(self, groups: np.ndarray, count: int) -> float:
-        """By how many standard errors the rows of a group agree more than by chance."""
+    def z_score(self, groups: np.ndarray, count: int) -> float:
+        """By how many standard errors the rows of a group agree more than they would by chance."""
         sizes = np.bincount(groups)
         if sizes.max() in (1, len(groups)):  # no pairs, or no second group to differ from
             return 0.0
-        variance = 2 * _pairs(self.pull**2, groups, count).sum()
-        return float(_pairs(self.pull, groups, count).sum() / np.sqrt(max(variance, 1e-300)))
+        agreement = _pair_products(self.neg_gradient, groups, count).sum()
+        variance = 2 * _pair_products(self.neg_gradient**2, groups, count).sum()
+        return float(agreement / np.sqrt(max(variance, 1e-300)))
 
 
 def _sums(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
     return np.stack([np.bincount(groups, part, count) for part in values.T], axis=1)
 
 
-def _pairs(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
-    """The sum of the products of each two rows that share a group."""
+def _pair_products(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """The sum of the products of every two different rows that share a group."""
     return (_sums(values, groups, count) ** 2).sum(axis=0) - (values**2).sum(axis=0)

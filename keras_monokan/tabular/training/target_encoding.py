@@ -1,70 +1,52 @@
-"""Gives each rarer level of a large category a number: its effect, shrunk by its credibility."""
+"""Target encoding: gives each rarer level of a large category its shrunken mean residual."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from keras_monokan.tabular.features import Column
-from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.tabular.losses import Loss
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.shrinkage import FOLDS, Residuals
 
 
-class HeldOut(NamedTuple):
-    """What to train on. A row's code leads to an effect from other folds' rows alone.
-
-    With its own target in the effect, a network would learn to trust rare levels too much.
-    """
-
-    columns: list[Column]
-    matrix: np.ndarray
-
-
-def with_effects(
+def add_target_encoding(
     columns: Sequence[Column], matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, loss: Loss
-) -> tuple[list[Column], HeldOut]:
-    """The columns with their effects, against a linear model of all else.
+) -> tuple[list[Column], EncodedRows]:
+    """The columns with their `effects`, and the rows with their out-of-fold effects.
+
+    The residuals are those of a linear model of all other inputs.
 
     Args:
-        columns: As `learn_columns` gives them.
+        columns: The preprocessor's columns.
         matrix: The training rows, shuffled.
         y: Their targets, in their own units.
         weights: One per row. Only their ratios matter.
-        loss: After `fit_intercept`.
+        loss: The loss, after `fit_intercept`.
     """
-    final, training = list(columns), list(columns)
-    large = [k for k, c in enumerate(columns) if _has_rarer_levels(c)]
+    columns, x = list(columns), EncodedRows(matrix)
+    large = [k for k, column in enumerate(columns) if column.needs_target_encoding]
     if not large:
-        return final, HeldOut(training, matrix)
+        return columns, x
     # A column with neither flags nor effects would get a flag for its first level.
-    blank = [replace(c, effects=[[0.0]]) if k in large else c for k, c in enumerate(columns)]
-    encoder = ColumnEncoder(blank, dtype="float32", name="columns")
-    residuals = Residuals.of_lines(encoder, matrix, y, weights, loss)
-    matrix = matrix.copy()
+    without_effects = [
+        replace(column, effects=[[0.0]]) if k in large else column
+        for k, column in enumerate(columns)
+    ]
+    all_residuals = Residuals.of_linear_model(without_effects, x, y, weights, loss)
+    out_of_fold = {}
     for position in large:
         column = columns[position]
-        first, count = len(column.shares), len(column.levels) - len(column.shares)
-        chosen = np.flatnonzero(matrix[:, position] >= first)
-        level = matrix[chosen, position].astype(int) - first
-        own = residuals.take(chosen)
-        (pulls, masses), prior = own.summed(level, count), own.prior_mass(level, count)
-        effects = pulls / (masses + prior)
-        cells, cell = np.unique(level * FOLDS + chosen % FOLDS, return_inverse=True)
-        in_fold = own.summed(cell, len(cells))
-        other_pulls = pulls[cells // FOLDS] - in_fold.pull
-        other_masses = masses[cells // FOLDS] - in_fold.mass
-        held_out = other_pulls / (other_masses + prior)
-        final[position] = replace(column, effects=_rounded(effects))
-        training[position] = replace(column, effects=_rounded(np.vstack([effects, held_out])))
-        matrix[chosen, position] = len(column.levels) + cell
-    return final, HeldOut(training, matrix)
+        first, num_levels = len(column.shares), len(column.levels) - len(column.shares)
+        rows = np.flatnonzero(matrix[:, position] >= first)
+        level, residuals = matrix[rows, position].astype(int) - first, all_residuals.take(rows)
+        totals, prior = residuals.summed(level, num_levels), residuals.prior(level, num_levels)
+        effects = totals.newton_step(prior).astype("float32")
+        columns[position] = replace(column, effects=effects.tolist())
 
-
-def _has_rarer_levels(column: Column) -> bool:
-    return not column.reader.is_ordered and len(column.levels) > len(column.shares)
-
-
-def _rounded(effects: np.ndarray) -> list[list[float]]:
-    return effects.astype("float32").tolist()
+        cells, cell = np.unique(level * FOLDS + rows % FOLDS, return_inverse=True)
+        other_folds = totals.take(cells // FOLDS).minus(residuals.summed(cell, len(cells)))
+        out_of_fold[position] = np.zeros((len(matrix), effects.shape[1]), "float32")
+        out_of_fold[position][rows] = other_folds.newton_step(prior)[cell]
+    return columns, EncodedRows(matrix, out_of_fold)

@@ -1,0 +1,97 @@
+"""The ensembles, the linear model, and the one model that they merge into."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from keras_monokan import MonoKANClassifier, MonoKANRegressor
+from keras_monokan.tabular.training import fit as fitting
+from keras_monokan.tabular.training.encoded_rows import EncodedRows
+from keras_monokan.tabular.training.hyperparameters import choose_hyperparameters
+from keras_monokan.tabular.training.linear_model import LinearModel
+from tests.helpers import assert_close, loans, normal
+
+pytestmark = pytest.mark.only_on("torch")  # which has nothing to compile in these small fits
+QUICK = {"n_members": 2, "num_knots": 4, "max_epochs": 10, "random_state": 0}
+
+
+def record_blends(monkeypatch, change=lambda blend, ensembles: blend):
+    """A list that gets each fit's blend, after `change`, and its ensembles."""
+    choose, found = fitting.choose_blend, []
+
+    def record(ensembles, *arguments):
+        found.append((change(choose(ensembles, *arguments), ensembles), ensembles))
+        return found[-1][0]
+
+    monkeypatch.setattr(fitting, "choose_blend", record)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("hidden_units", "classes"), [((), 0), ((2,), 0), ((3, 2), 0), ((2, 2), 3)]
+)
+def test_two_ensembles_and_a_linear_model_merge_into_one_certified_model(
+    hidden_units, classes, monkeypatch
+):
+    def use_all(blend, ensembles):
+        slopes = np.zeros((len(blend.best.knots), classes or 1))
+        slopes[1] = -0.5
+        line = LinearModel(blend.best.parts, slopes, np.arange(classes or 1) + 0.25)
+        return replace(blend, ensembles=list(zip(ensembles, (0.2, 0.5), strict=True)), linear=line)
+
+    found = record_blends(monkeypatch, use_all)
+    x = normal(600, 3)
+    y = np.tanh(x[:, 0]) - x[:, 1] + x[:, 2] ** 2
+    if classes:
+        model = MonoKANClassifier(hidden_units=hidden_units, **QUICK).fit(x, np.digitize(y, [0, 1]))
+    else:
+        claim = {"monotonicity": {0: 1, 1: -1}, "convexity": {0: "concave"}}
+        model = MonoKANRegressor(**claim, hidden_units=hidden_units, **QUICK).fit(x, y)
+        assert model.certify().holds
+    smooth, fine = (
+        own.scores(EncodedRows(x)).reshape(600, 2, -1).mean(axis=1) for own in found[0][1]
+    )
+    line = -0.5 * x[:, 1:2] + np.arange(classes or 1) + 0.25
+    assert_close(model.table_model().scores(x), 0.2 * smooth + 0.5 * fine + 0.3 * line, 1e-4)
+
+
+@pytest.mark.only_on("jax")
+def test_sharp_detail_goes_to_the_fine_ensemble_and_a_straight_target_to_the_line(monkeypatch):
+    found, x = record_blends(monkeypatch), normal(640, 1)
+    noise = 0.3 * normal(640, seed=1)
+    for signal in (np.sin(9 * x[:, 0]), x[:, 0]):
+        MonoKANRegressor(hidden_units=(), random_state=0).fit(x, signal + noise)
+    (sharp, (_, fine)), (straight, _) = found
+    assert dict(sharp.ensembles)[fine] >= 0.9
+    assert sum(share for _, share in straight.ensembles) < 0.5
+
+
+def test_under_a_slope_limit_one_model_is_taken_whole(monkeypatch):
+    found, (table, y) = record_blends(monkeypatch), loans(600)
+    model = MonoKANRegressor(slope_range={"debt": (-30, 0)}, hidden_units=2, **QUICK).fit(table, y)
+    ((blend, ensembles),) = found
+    assert len(ensembles) == 2
+    assert len(blend.ensembles) + (blend.linear is not None) == 1
+    view = model.table_model()
+    assert_close(
+        view.scores(view.matrix(table)), blend.scores(EncodedRows(view.matrix(table))), 1e-4
+    )
+    assert model.certify().holds
+
+
+def resolved(rows, **settings):
+    return choose_hyperparameters((rows, 5), rows, 1.0, MonoKANRegressor(**settings).get_params())
+
+
+def test_explicit_settings_hold_for_every_member():
+    (only,) = resolved(5000, smoothness=0.5)
+    assert (only.smoothness, only.sparsity) == (0.5, 1.0)
+    both = resolved(5000, sparsity=0, num_knots=5, hidden_units=())
+    assert [(r.sparsity, r.num_knots, r.hidden_units) for r in both] == [(0, 5, ())] * 2
+    assert len(resolved(5000, early_stopping=False)) == 1
+
+
+def test_the_budget_of_rows_grows_with_the_table():
+    budgets = [r.batch_size * r.max_steps for n in (10**4, 10**5, 10**6) for r in resolved(n)[:1]]
+    assert budgets[0] < budgets[1] < budgets[2]
