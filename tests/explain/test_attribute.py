@@ -1,3 +1,5 @@
+"""Contributions and importances, against the predictions that they explain."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,11 +36,11 @@ def test_contributions_match_a_fine_sum_of_finite_differences():
 
 def test_an_estimator_is_explained_by_column_with_text_and_missing_values(regressor):
     table = loans(40, seed=2)[0].set_axis(range(100, 140))
-    found = attribute(regressor, table.iloc[:, ::-1], table.iloc[0])
-    assert (list(found), list(found.index)) == (list(table), list(table.index))
+    contributions = attribute(regressor, table.iloc[:, ::-1], table.iloc[0])
+    assert (list(contributions), list(contributions.index)) == (list(table), list(table.index))
     predicted = regressor.predict(table)
-    np.testing.assert_allclose(found.sum(axis=1), predicted - predicted[0], atol=1e-6)
-    assert ((found["Région"] == 0) == (table["Région"] == table["Région"].iloc[0])).all()
+    np.testing.assert_allclose(contributions.sum(axis=1), predicted - predicted[0], atol=1e-6)
+    assert ((contributions["Région"] == 0) == (table["Région"] == table["Région"].iloc[0])).all()
 
 
 def test_several_outputs_need_a_choice():
@@ -62,14 +64,14 @@ def test_an_estimators_secants_agree_with_its_keras_models_gradients(regressor, 
 def test_reasons_sum_to_the_change_from_a_typical_row_or_a_group(priced, rows):
     training, table = policies()[0], policies(200, seed=1)[0]
     group = training[training.age.between(30, 50)][:rows]
-    found = attribute(priced, table, group if rows else None)
+    contributions = attribute(priced, table, group if rows else None)
     if not rows:
         middle = training[["years", "age"]].quantile([0.5], interpolation="lower")
         group = middle.assign(zone=training.zone.mode()[0])
     base = priced.predict(group).mean()
-    assert found.attrs["base"] == pytest.approx(base)
-    np.testing.assert_allclose(found.sum(axis=1), priced.predict(table) - base, atol=1e-6)
-    older, younger = (found.age[side] for side in (table.age > 50, table.age < 30))
+    assert contributions.attrs["base"] == pytest.approx(base)
+    np.testing.assert_allclose(contributions.sum(axis=1), priced.predict(table) - base, atol=1e-6)
+    older, younger = (contributions.age[side] for side in (table.age > 50, table.age < 30))
     assert older.max() <= 0 <= younger.min()
 
 
@@ -79,10 +81,10 @@ def test_importance_ranks_the_columns_of_a_known_function():
     table["kind"] = np.where(np.arange(450) % 2, "a", "b")
     terms = 0.4 * table.weak, table.bent**2, -3 * table.strong, 3.0 * (table.kind == "a")
     model = MonoKANRegressor(random_state=0).fit(table, sum(terms) + 0.1 * normal(450, seed=1))
-    found = feature_importance(model, table)
-    assert list(found.index) == ["strong", "kind", "bent", "weak", "idle"]
+    importance = feature_importance(model, table)
+    assert list(importance.index) == ["strong", "kind", "bent", "weak", "idle"]
     for term in terms:
-        assert found[term.name] == pytest.approx(abs(term - term.mean()).mean(), 0.05)
+        assert importance[term.name] == pytest.approx(abs(term - term.mean()).mean(), 0.05)
 
 
 @needs_data
@@ -94,9 +96,9 @@ def test_on_credit_default_contributions_add_up_and_have_the_right_sign():
     model = MonoKANClassifier(data.directions, hidden_units=8, max_epochs=5, random_state=0)
     model.fit(data.x.iloc[data.train], data.y.iloc[data.train])
     rows, baseline = data.x.iloc[data.test[:500]], data.x.iloc[data.train[:1]]
-    found = attribute(model, rows, baseline)
+    contributions = attribute(model, rows, baseline)
     change = model.predict_proba(rows)[:, 1] - model.predict_proba(baseline)[0, 1]
-    np.testing.assert_allclose(found.sum(axis=1), change, rtol=0.01)
+    np.testing.assert_allclose(contributions.sum(axis=1), change, rtol=0.01)
     for name, sign in data.directions.items():
-        assert (found[name] * sign * (rows[name] - baseline[name].item()) >= 0).all()
-    assert (found["PAY_0"] != 0).any()
+        assert (contributions[name] * sign * (rows[name] - baseline[name].item()) >= 0).all()
+    assert (contributions["PAY_0"] != 0).any()

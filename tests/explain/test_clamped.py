@@ -45,9 +45,9 @@ def test_reasons_and_pictures_have_the_weights_in_use(models):
     assert_close(*(explain.attribute(model, X, X[0]) for model in models), 1e-4)
     drawn = [explain.plot_network(model, X).axes[0].lines for model in models]
     pyplot.close("all")
-    for found, expected in zip(*drawn, strict=True):
-        np.testing.assert_allclose(found.get_xydata(), expected.get_xydata(), atol=1e-4)
-        assert found.get_linewidth() == pytest.approx(expected.get_linewidth(), abs=1e-4)
+    for actual, expected in zip(*drawn, strict=True):
+        np.testing.assert_allclose(actual.get_xydata(), expected.get_xydata(), atol=1e-4)
+        assert actual.get_linewidth() == pytest.approx(expected.get_linewidth(), abs=1e-4)
 
 
 def test_copies_keep_the_function_and_the_clamps(models):

@@ -14,9 +14,11 @@ ADDITIVE = {"hidden_units": (), "num_knots": 4, "n_members": 2, "max_epochs": 10
 
 def draw(table):
     """Rows made of the table's own values, and their effects."""
-    picks = {n: own.sample(60, replace=True, random_state=0) for n, own in table.groupby("column")}
-    rows = pd.DataFrame({name: own.value.tolist() for name, own in picks.items()})
-    return rows, np.array([own.effect for own in picks.values()])
+    picks = {
+        n: part.sample(60, replace=True, random_state=0) for n, part in table.groupby("column")
+    }
+    rows = pd.DataFrame({name: part.value.tolist() for name, part in picks.items()})
+    return rows, np.array([part.effect for part in picks.values()])
 
 
 def test_a_tariff_is_the_base_times_the_relativities_times_the_exposure():

@@ -1,3 +1,5 @@
+"""`formula` and `refine` both reproduce the model's predictions."""
+
 import pickle
 from xml.dom import minidom
 
@@ -150,8 +152,8 @@ def test_a_name_stays_text_in_latex_and_mathml():
     assert r"\beta" in sympy.latex(written, symbol_names={sympy.Symbol("alpha_2"): r"\beta"})
     assert "alpha_2" in sympy.pretty(written, use_unicode=True, wrap_line=False)
     for kind, tag in (("content", "ci"), ("presentation", "mi")):
-        found = minidom.parseString(sympy.mathml(written, kind).replace("&InvisibleTimes;", ""))
-        texts = {node.firstChild.data for node in found.getElementsByTagName(tag)}
+        document = minidom.parseString(sympy.mathml(written, kind).replace("&InvisibleTimes;", ""))
+        texts = {node.firstChild.data for node in document.getElementsByTagName(tag)}
         assert texts == {str(symbol) for symbol in written.free_symbols}
 
 

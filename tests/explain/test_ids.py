@@ -54,17 +54,17 @@ def closed_figures():
 
 def test_an_id_and_a_float_get_their_shapley_values(model):
     baseline = {"area": 0.5, "town": 7}  # a town that no row has
-    found = explain.attribute(model, TABLE, baseline)
-    assert_close(found, shapley_values(model, TABLE, baseline), 2e-3)
-    assert (found.area * (TABLE.area - 0.5) >= 0).all()
+    contributions = explain.attribute(model, TABLE, baseline)
+    assert_close(contributions, shapley_values(model, TABLE, baseline), 2e-3)
+    assert (contributions.area * (TABLE.area - 0.5) >= 0).all()
 
 
 @on_one
 def test_importance_starts_from_the_commonest_id(model):
     typical = {"area": np.sort(TABLE.area)[19], "town": 3}
     parts = shapley_values(model, TABLE, typical)
-    found = explain.feature_importance(model, {name: TABLE[name].to_numpy() for name in TABLE})
-    assert_close(found[["area", "town"]], abs(parts - parts.mean(axis=0)).mean(axis=0), 2e-3)
+    importance = explain.feature_importance(model, {name: TABLE[name].to_numpy() for name in TABLE})
+    assert_close(importance[["area", "town"]], abs(parts - parts.mean(axis=0)).mean(axis=0), 2e-3)
     from_group = explain.attribute(model, TABLE[:3], TABLE)
     assert_close(
         from_group.sum(axis=1), predict(model, TABLE[:3]) - predict(model, TABLE).mean(), 1e-3
@@ -73,10 +73,10 @@ def test_importance_starts_from_the_commonest_id(model):
 
 @on_one
 def test_effects_list_the_ids_that_were_given(model):
-    found = explain.effect_table(model, TABLE).query("column == 'town'")
-    assert (found.value.tolist(), found.rows.tolist()) == (TOWNS, [8, 16, 8, 8])
+    effects = explain.effect_table(model, TABLE).query("column == 'town'")
+    assert (effects.value.tolist(), effects.rows.tolist()) == (TOWNS, [8, 16, 8, 8])
     means = np.array([predict(model, TABLE.assign(town=town)).mean() for town in TOWNS])
-    assert_close(found.effect, means - means[1], 1e-3)
+    assert_close(effects.effect, means - means[1], 1e-3)
 
 
 @on_one
@@ -129,10 +129,10 @@ def test_ids_beyond_float32_reach_an_unknown_layer_exactly():
     first = 2**24 + 1
     model = priced_by_town("int64", layers.Lambda(lambda ids: ids - first, output_shape=()))
     table = TABLE.assign(town=TABLE.town + first)
-    found = explain.effect_table(model, table).query("column == 'town'")
-    assert found.value.tolist() == [first + town for town in TOWNS]
-    means = np.array([predict(model, table.assign(town=town)).mean() for town in found.value])
-    assert_close(found.effect, means - means[1], 1e-3)
+    effects = explain.effect_table(model, table).query("column == 'town'")
+    assert effects.value.tolist() == [first + town for town in TOWNS]
+    means = np.array([predict(model, table.assign(town=town)).mean() for town in effects.value])
+    assert_close(effects.effect, means - means[1], 1e-3)
 
 
 @on_one
@@ -162,20 +162,20 @@ def test_a_subclassed_model_with_an_embedding_has_ids_too(model):
 
     wrapped, baseline = Wrapped(), {"area": 0.5, "town": 7}
     wrapped(TABLE.to_numpy("float32"))
-    found = explain.attribute(wrapped, TABLE, baseline)
-    assert_close(found, shapley_values(model, TABLE, baseline), 2e-3)
+    contributions = explain.attribute(wrapped, TABLE, baseline)
+    assert_close(contributions, shapley_values(model, TABLE, baseline), 2e-3)
     round_area = TABLE[:1].assign(area=2.0)
-    found = explain.attribute(wrapped, round_area, baseline)
-    assert_close(found, shapley_values(model, round_area, baseline), 2e-3)
+    contributions = explain.attribute(wrapped, round_area, baseline)
+    assert_close(contributions, shapley_values(model, round_area, baseline), 2e-3)
 
 
 def test_a_flag_is_a_category():
     lift = keras.Input((1,), dtype="bool", name="lift")
     model = scramble(keras.Model(lift, MonoKANDense(1, num_knots=2)(ops.cast(lift, "float32"))))
-    found = explain.effect_table(model, np.zeros((3, 1), bool))
-    assert (found.value.tolist(), found.rows.tolist()) == ([0, 1], [3, 0])
+    effects = explain.effect_table(model, np.zeros((3, 1), bool))
+    assert (effects.value.tolist(), effects.rows.tolist()) == ([0, 1], [3, 0])
     assert_close(
-        found.effect[1], np.diff(model.layers[-1].edges().curves(0, [0, 1])[:, 0])[0], 1e-4
+        effects.effect[1], np.diff(model.layers[-1].edges().curves(0, [0, 1])[:, 0])[0], 1e-4
     )
 
 

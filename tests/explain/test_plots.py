@@ -1,3 +1,5 @@
+"""What each plot draws, read back from its Matplotlib figure."""
+
 import keras
 import numpy as np
 import pandas as pd

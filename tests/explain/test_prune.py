@@ -1,3 +1,5 @@
+"""Pruned copies of Keras models and estimators."""
+
 import keras
 import numpy as np
 import pytest

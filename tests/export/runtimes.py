@@ -51,10 +51,10 @@ class Session:
 
     def ports(self, names):
         parts = [name.encode().split(b":") for name in names]
-        found = [
+        ports = [
             Port(self.call("TF_GraphOperationByName", self.graph, n), int(i)) for n, i in parts
         ]
-        return (Port * len(found))(*found)
+        return (Port * len(ports))(*ports)
 
     def tensor(self, array):
         text = array.dtype == object

@@ -19,8 +19,10 @@ def serve(path, requests, key="serving_default"):
     """The answers to requests that name their inputs as the signature does."""
     signature = None
     if path.is_dir():
-        found = meta_graph(path).signature_def[key]
-        signature = [{k: v.name for k, v in side.items()} for side in (found.inputs, found.outputs)]
+        definition = meta_graph(path).signature_def[key]
+        signature = [
+            {k: v.name for k, v in side.items()} for side in (definition.inputs, definition.outputs)
+        ]
     with tempfile.TemporaryDirectory() as folder:
         asked, answered = Path(folder, "requests"), Path(folder, "answers")
         asked.write_bytes(pickle.dumps((signature, requests)))

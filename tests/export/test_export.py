@@ -1,3 +1,5 @@
+"""Exported models and estimators, run as a client would run them."""
+
 import hashlib
 import json
 

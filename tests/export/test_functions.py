@@ -138,10 +138,10 @@ def classifier():
 def test_small_probabilities_of_either_class_match_and_never_reverse(export, classifier, tmp_path):
     grid = np.arange(-400, 400, 0.1)
     (answer,) = serve(export(classifier, tmp_path / "model"), [{"x": grid}])
-    found, expected = answer["probabilities"], classifier.predict_proba(pd.DataFrame({"x": grid}))
+    served, expected = answer["probabilities"], classifier.predict_proba(pd.DataFrame({"x": grid}))
     assert (expected.min(axis=0) < 1e-10).all()
-    assert found.dtype == "float32"
-    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-15)
-    assert (np.diff(found[:, 1]) >= 0).all()
-    assert (np.diff(found[:, 0]) <= 0).all()
-    assert 0 <= found.min() <= found.max() <= 1
+    assert served.dtype == "float32"
+    np.testing.assert_allclose(served, expected, rtol=1e-4, atol=1e-15)
+    assert (np.diff(served[:, 1]) >= 0).all()
+    assert (np.diff(served[:, 0]) <= 0).all()
+    assert 0 <= served.min() <= served.max() <= 1

@@ -69,8 +69,8 @@ def test_half_inputs_get_a_float32_signature_beside_their_own(tmp_path):
     model, request, expected = with_half_inputs()
     version = to_saved_model(model, tmp_path, sample=request)
     assert_close(serve(version, [request], "serve_float32")[0]["outputs"], expected)
-    own = meta_graph(version).signature_def["serving_default"].inputs
-    assert (own["a b"].dtype, own["c"].dtype) == (tf.float16, tf.bfloat16)
+    served_inputs = meta_graph(version).signature_def["serving_default"].inputs
+    assert (served_inputs["a b"].dtype, served_inputs["c"].dtype) == (tf.float16, tf.bfloat16)
 
 
 @on_tensorflow
