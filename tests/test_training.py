@@ -9,7 +9,14 @@ from keras_monokan import MonoKANDense, MonotonicClamp, certify
 from tests.helpers import array, assert_moves, normal, stack, sweeps
 
 X = normal(64, 2)
-WRONG = (-2 * X[:, :1] + X[:, 1:]).astype("float32")
+WRONG = (-X[:, :1] + 3 * X[:, 1:]).astype("float32")
+
+
+def assert_learned_all_that_is_allowed(model):
+    """Only the fall in the first input may remain. A constant's error is about ten times that."""
+    error, forbidden = np.mean((array(model(X)) - WRONG) ** 2), X[:, 0].var()
+    assert WRONG.var() > 8 * forbidden
+    assert 0.5 * forbidden < error < 1.2 * forbidden
 
 
 def assert_rises(model):
@@ -36,7 +43,7 @@ def test_the_guarantee_holds_after_every_step(optimizer):
     history = model.fit(
         X, WRONG, batch_size=64, epochs=8, callbacks=[MonotonicClamp({0: 1}), check], verbose=0
     )
-    assert history.history["loss"][-1] < history.history["loss"][0]
+    assert min(history.history["loss"]) < 0.85 * WRONG.var()  # the loss of the best constant
     assert_rises(model)
     for kernel in (layer.kernel for layer in model.layers):
         np.testing.assert_array_equal(array(kernel.constraint(kernel)), array(kernel))
@@ -54,7 +61,7 @@ def test_a_native_pytorch_loop_stays_monotone_and_learns():
         loss.backward()
         optimizer.step()
         assert_rises(model)
-    assert loss.item() < 4.3 * X[:, 0].var()  # all but the forbidden part
+    assert_learned_all_that_is_allowed(model)
 
 
 @pytest.mark.only_on("jax")
@@ -71,19 +78,19 @@ def test_an_optax_loop_stays_monotone_and_learns():
 
     @jax.jit
     def step(weights, state):
-        loss, slopes = jax.value_and_grad(
+        slopes = jax.grad(
             lambda w: ((model.stateless_call(w, fixed, X, training=True)[0] - WRONG) ** 2).mean()
         )(weights)
         updates, state = optimizer.update(slopes, state)
-        return optax.apply_updates(weights, updates), state, loss
+        return optax.apply_updates(weights, updates), state
 
     state = optimizer.init(weights)
     for _ in range(40):
-        weights, state, loss = step(weights, state)
+        weights, state = step(weights, state)
     for variable, value in zip(model.trainable_variables, weights, strict=True):
         variable.assign(value)
     assert_rises(model)
-    assert loss < 4.3 * X[:, 0].var()
+    assert_learned_all_that_is_allowed(model)
 
 
 def test_an_edge_pushed_flat_recovers():
