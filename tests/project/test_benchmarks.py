@@ -1,13 +1,17 @@
+import contextlib
 import functools
 import http.server
 import threading
+from unittest import mock
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import accuracy, peers, speed_jobs, tables
+from benchmarks import accuracy, fast_paths, peers, speed_jobs, tables
 from benchmarks.contenders import InFit
+from keras_monokan.spline import torch_paths, torch_pointwise
 from tests.helpers import needs_data
 
 pytestmark = pytest.mark.only_on("torch")
@@ -74,3 +78,26 @@ def test_the_speed_benchmark_times_real_training():
     before = np.mean((model.predict(x) - y) ** 2)
     assert len(speed_jobs._interleaved({"ours": model}, rounds=2)["ours"]) == 2
     assert np.mean((model.predict(x) - y) ** 2) < before
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "module", "function"),
+    [
+        ("lookup", "mono", torch_paths, "look_up"),
+        ("shared-lookup", "shared", torch_pointwise, "look_up"),
+        ("memo", "mono", torch_paths, "make_lookup"),
+        ("direct-ops", "mono", keras.ops, "transpose"),
+    ],
+)
+def test_a_fast_path_that_is_switched_off_runs_other_code_for_the_same_result(
+    name, kind, module, function
+):
+    outputs, calls = [], []
+    for setting in (contextlib.nullcontext, fast_paths.FAST_PATHS[name].switched_off):
+        keras.utils.set_random_seed(0)
+        with mock.patch.object(module, function, wraps=getattr(module, function)) as spy, setting():
+            predict = fast_paths.prediction(kind, (3, 2, 1), 16)
+            outputs.append([predict(), predict()])
+        calls.append(spy.call_count)
+    assert calls[0] != calls[1]
+    np.testing.assert_allclose(*outputs, atol=1e-5)
