@@ -1,4 +1,4 @@
-"""Fits ours and its peers on public tables: `python -m benchmarks.accuracy`.
+"""Fits the estimators and their peers on public tables: `python -m benchmarks.accuracy`.
 
 It prints Markdown tables. Our scores are kept in `--out`, so a stopped run goes on where it was:
 delete that folder to start afresh. Other libraries' scores are kept in `--peers`, which is

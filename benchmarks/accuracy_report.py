@@ -37,8 +37,8 @@ def _contest(results, names):
     """Each model's loss and fit time, and ours over the best peer's."""
     rows, ratios = [], {name: [] for name in ["the best peer", *PEERS]}
     for name in names:
-        own = results[results.table == name]
-        means = own.groupby("model")[["loss", "seconds"]].mean()
+        table_results = results[results.table == name]
+        means = table_results.groupby("model")[["loss", "seconds"]].mean()
         others = means.loss[means.index.isin(PEERS)]
         if "ours" not in means.index or others.empty:
             continue
@@ -48,22 +48,23 @@ def _contest(results, names):
             f"{means.loss[model]:.4g}; {means.seconds[model]:.1f} s" if model in means.index else ""
             for model in ["ours", *PEERS]
         ]
-        first = own.iloc[0]
+        first = table_results.iloc[0]
         rows.append(
             [name, first["size"], first.measure, *cells, f"{ratios['the best peer'][-1]:.3f}"]
         )
     if rows:
         yield table(["table", "size", "loss", "ours", *PEERS, "ours / best"], rows)
-        yield "\n".join(_summary(peer, found) for peer, found in ratios.items() if found) + "\n"
+        summaries = [_summary(peer, values) for peer, values in ratios.items() if values]
+        yield "\n".join(summaries) + "\n"
 
 
 def _headlines(results, names, models):
     """A row for each of `names` that ours was run on."""
     rows = {}
     for name in names:
-        own, measure = results[results.table == name], HEADLINES[name][0]
-        if "ours" in set(own.model):
-            means = own.groupby("model")[measure].mean()
+        table_results, measure = results[results.table == name], HEADLINES[name][0]
+        if "ours" in set(table_results.model):
+            means = table_results.groupby("model")[measure].mean()
             cells = [f"{means[model]:.4g}" if model in means else "" for model in models]
             rows[name] = [f"{name}, {measure}", *cells]
     return rows

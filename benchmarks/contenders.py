@@ -36,7 +36,9 @@ def batch_for(widths, rows):
     return x, x.mean(axis=1, keepdims=True)
 
 
-class _Clock(keras.callbacks.Callback):
+class _EpochTimer(keras.callbacks.Callback):
+    """A callback that measures the duration of an epoch."""
+
     def on_epoch_begin(self, epoch, logs=None):
         self.start = time.perf_counter()
 
@@ -61,10 +63,10 @@ class InFit:
             data = tf.data.Dataset.from_tensors(self.batch).repeat()
         else:
             data = (self.batch for _ in itertools.count())
-        clock = _Clock()
-        callbacks = [*self.callbacks, clock]
+        timer = _EpochTimer()
+        callbacks = [*self.callbacks, timer]
         self.model.fit(data, steps_per_epoch=steps, callbacks=callbacks, shuffle=False, verbose=0)
-        return clock.seconds / steps
+        return timer.seconds / steps
 
     def predict(self, x):
         return self.model.predict_on_batch(x)

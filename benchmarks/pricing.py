@@ -58,20 +58,20 @@ def compare(data, loss, exposure):
     ours = model.fit(x, y).predict(test)
     if loss == "quantile":  # LightGBM refuses directions here, and needs a model for each level
         theirs = [trees(x, y, test, {}, loss, alpha=level) for level in LEVELS]
-        found = [
-            np.mean([mean_pinball_loss(truth, own[k], alpha=q) for k, q in enumerate(LEVELS)])
-            for own in (ours.T, theirs)
+        losses = [
+            np.mean([mean_pinball_loss(truth, quantiles[k], alpha=q) for k, q in enumerate(LEVELS)])
+            for quantiles in (ours.T, theirs)
         ]
-        return *found, ", ".join(f"{share:.3f}" for share in (truth <= ours.T).mean(axis=1))
+        return *losses, ", ".join(f"{share:.3f}" for share in (truth <= ours.T).mean(axis=1))
     power, x, test = POWERS[loss], x.copy(), test.copy()
     sizes = [
         rows.pop(exposure).to_numpy() if exposure else np.ones(len(rows)) for rows in (x, test)
     ]
     scores = trees(x, y / sizes[0], test, data.directions, loss, weights=sizes[0] ** (2 - power))
-    found = [
+    losses = [
         mean_tweedie_deviance(truth, p, power=power) for p in (ours, sizes[1] * np.exp(scores))
     ]
-    return *found, ""
+    return *losses, ""
 
 
 if __name__ == "__main__":

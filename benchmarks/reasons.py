@@ -19,9 +19,9 @@ if __name__ == "__main__":
     data = credit_default()
     small = MonoKANRegressor({0: 1, 1: -1}, random_state=0).fit(*made_up(300, 0))
     credit = MonoKANClassifier(data.directions, random_state=0).fit(data.x, data.y)
-    found = {
+    timings = {
         "300 rows of 8 columns": seconds(small, made_up(10_000, 1)[0]),
         "Credit default": seconds(credit, data.x[:10_000]),
     }
-    rows = [[name, f"{a:.3f}", f"{b:.2f}", f"{b / a:.0f}"] for name, (a, b) in found.items()]
+    rows = [[name, f"{a:.3f}", f"{b:.2f}", f"{b / a:.0f}"] for name, (a, b) in timings.items()]
     print(table(["default model of", "`predict`, s", "`attribute`, s", "ratio"], rows))

@@ -1,4 +1,4 @@
-"""Tables that choose nothing. Run them for the published figures alone, and never edit them.
+"""Tables that play no part in choosing defaults. Run them only to publish, and never edit them.
 
 Columns that are known only after the target are dropped. The directions come from what the
 columns mean, and were set before any model was fitted.

@@ -37,8 +37,10 @@ def table(header, rows):
 
 def best(shape, name, measure="train"):
     """The timings of the fastest setting whose name is, or starts with, `name`."""
-    found = [v[measure] for k, v in shape.items() if name in (k, k.split("/")[0]) and measure in v]
-    return min(found, key=np.median, default=None)
+    timings = [
+        v[measure] for k, v in shape.items() if name in (k, k.split("/")[0]) and measure in v
+    ]
+    return min(timings, key=np.median, default=None)
 
 
 def _cell(times):
@@ -61,11 +63,15 @@ def _ratio(shapes, top, bottom):
 
 def _layers(results):
     groups = {
-        (backend, knots): [v for k, v in found["shapes"].items() if k.endswith(f", {knots}")]
+        (backend, knots): [v for k, v in figures["shapes"].items() if k.endswith(f", {knots}")]
         for knots in (8, 32)
-        for backend, found in results.items()
+        for backend, figures in results.items()
     }
-    yield "Devices: " + ", ".join(f"{b}: {found['device']}" for b, found in results.items()) + "\n"
+    yield (
+        "Devices: "
+        + ", ".join(f"{b}: {figures['device']}" for b, figures in results.items())
+        + "\n"
+    )
     yield table(
         ["time of a training step", *(f"{backend}, {knots} knots" for backend, knots in groups)],
         [
@@ -82,8 +88,8 @@ def _layers(results):
         ["backend", "widths, batch, knots", *NAMES.values()],
         [
             [backend, label, *(_cell(best(shape, name)) for name in NAMES)]
-            for backend, found in results.items()
-            for label, shape in found["shapes"].items()
+            for backend, figures in results.items()
+            for label, shape in figures["shapes"].items()
         ],
     )
     rows = []
@@ -121,14 +127,14 @@ def _wide(results):
         "mono": "cubic",
     }
 
-    def times(found, kind):
-        own, dense = (1e3 * np.median(best(found["times"], k)) for k in (kind, "dense"))
-        return f"{own:.3g} ms ({own / dense:.1f})"
+    def times(figures, kind):
+        layer, dense = (1e3 * np.median(best(figures["times"], k)) for k in (kind, "dense"))
+        return f"{layer:.3g} ms ({layer / dense:.1f})"
 
-    def memory(found, kind):
-        own, dense = (found["memory"][k] for k in (kind, "dense"))
-        added = (own["peak"] - own["before"]) / (dense["peak"] - dense["before"])
-        return f"{own['peak'] / 2**20:.0f} MiB ({own['peak'] / dense['peak']:.2f}, {added:.2f})"
+    def memory(figures, kind):
+        layer, dense = (figures["memory"][k] for k in (kind, "dense"))
+        added = (layer["peak"] - layer["before"]) / (dense["peak"] - dense["before"])
+        return f"{layer['peak'] / 2**20:.0f} MiB ({layer['peak'] / dense['peak']:.2f}, {added:.2f})"
 
     for title, cell in (("time of a step", times), ("peak memory (whole, added)", memory)):
         rows = [[name, *(cell(r, kind) for r in results.values())] for kind, name in labels.items()]
@@ -140,9 +146,9 @@ def _memory(results):
         return (run["peak"] - run["before"]) / 2**20
 
     rows = []
-    for backend, found in results.items():
-        base = found["scaled"]["base"]
-        grown = [run for name, run in found["scaled"].items() if name != "base"]
+    for backend, figures in results.items():
+        base = figures["scaled"]["base"]
+        grown = [run for name, run in figures["scaled"].items() if name != "base"]
         rows.append(
             [
                 backend,
@@ -157,10 +163,10 @@ def _memory(results):
         [
             [
                 backend,
-                *(f"{added(run):.0f}" for run in found["peers"].values()),
-                f"{found['large']['peak'] / 2**20:.0f}",
+                *(f"{added(run):.0f}" for run in figures["peers"].values()),
+                f"{figures['large']['peak'] / 2**20:.0f}",
             ]
-            for backend, found in results.items()
+            for backend, figures in results.items()
         ],
     )
 
@@ -174,7 +180,7 @@ def _sizes(results, folder):
     for panel, (depth, sizes) in zip(panels, depths.items(), strict=True):
         widths = list(map(int, sizes))
         for kind, (colour, marker) in styles.items():
-            times = [1e3 * found[kind] for found in sizes.values()]
+            times = [1e3 * by_kind[kind] for by_kind in sizes.values()]
             panel.loglog(widths, times, color=colour, marker=marker, label=NAMES[kind])
         panel.set(title=f"{depth} hidden layers", xlabel="units per hidden layer")
         panel.set_xticks(widths, widths)
@@ -188,17 +194,17 @@ def _sizes(results, folder):
 def _waits(results):
     yield table(
         ["seconds", "first fit", "later fits", "`predict` on 300,000 rows"],
-        [[backend, *(f"{wait:.2g}" for wait in found)] for backend, found in results.items()],
+        [[backend, *(f"{wait:.2g}" for wait in figures)] for backend, figures in results.items()],
     )
 
 
 def _serving(results):
-    (found,) = results.values()
+    (figures,) = results.values()
     yield table(
         ["runtime", "1 row, µs", "4,096 rows, rows per second"],
         [
             [name, f"{1e6 * one:.0f}", f"{round(4096 / many, -3):,.0f}"]
-            for name, (one, many) in found.items()
+            for name, (one, many) in figures.items()
         ],
     )
 

@@ -1,4 +1,4 @@
-"""How long a default estimator keeps a user waiting. Run it in a fresh process."""
+"""Times a default estimator's `fit` and `predict`. Run it in a fresh process."""
 
 import json
 import time

@@ -49,29 +49,29 @@ def sweeps(predict, rows, column, grid):
 
 
 def assert_moves(y, sign, slack=1e-5, may_be_flat=False):
-    """Each sweep runs the way of `sign`, but for rounding, and one of them gets somewhere."""
+    """Assert that each sweep is monotone up to rounding, and that not all sweeps are constant."""
     rounding = slack * abs(y).max(axis=1, keepdims=True)
     assert np.isfinite(y).all()
     assert (sign * np.diff(y, axis=1) >= -rounding).all()
     assert may_be_flat or (sign * (y[:, -1:] - y[:, :1]) > rounding).any(), "Nothing moves."
 
 
-def assert_close(found, expected, relative=1e-5):
-    """Relative to each value, or to the typical one where a value is near zero."""
+def assert_close(actual, expected, relative=1e-5):
+    """The tolerance is relative to each value, or to the median where a value is near zero."""
     expected = np.asarray(expected, float)
-    np.testing.assert_allclose(found, expected, relative, relative * np.median(abs(expected)))
+    np.testing.assert_allclose(actual, expected, relative, relative * np.median(abs(expected)))
 
 
 def exact_slope_range(knots, values, slopes):
     """The least and greatest derivative of one Hermite spline, in fractions."""
     x, y, m = ([Fraction(v) for v in part] for part in (knots, values, slopes))
-    found = list(m)
+    candidates = list(m)
     for k in range(len(x) - 1):
         secant = (y[k + 1] - y[k]) / (x[k + 1] - x[k])
         a, b = 3 * (m[k] + m[k + 1] - 2 * secant), 6 * secant - 4 * m[k] - 2 * m[k + 1]
         if a and 0 < -b / (2 * a) < 1:
-            found.append(m[k] - b * b / (4 * a))
-    return min(found), max(found)
+            candidates.append(m[k] - b * b / (4 * a))
+    return min(candidates), max(candidates)
 
 
 def run_python(*arguments, backend=BACKEND, cwd=ROOT, **variables):
@@ -124,9 +124,10 @@ def coded_loans(rows=600):
 
 
 def count_reversals(predict, knots, directions, shuffle):
-    """Of seeded steps in one input, from one float to a standard deviation, on and off the knots.
+    """Count the random increases of one input at which the output moves the wrong way.
 
-    With `shuffle`, the moved rows come in another order, and in batches of other sizes.
+    The increases range from one float to a standard deviation, and start on and off the knots. With
+    `shuffle`, the changed rows are predicted in another order, and in batches of other sizes.
     """
     generator, size, wrong = np.random.default_rng(0), 20_000, 0
     spread = knots.std(axis=1)

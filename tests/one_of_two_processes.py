@@ -94,22 +94,22 @@ def main():
         adapt(model, x + 1)  # before `fit` has wrapped the model, no rank waits for another
     adapt(model, x)
     train(model, x)
-    found = {"rows": x.tolist(), "trained": state(model)}
+    results = {"rows": x.tolist(), "trained": state(model)}
     if RANK == 0:
-        found["certified"] = certify(model, CLAIM).holds
+        results["certified"] = certify(model, CLAIM).holds
     layer.adapt(2 * x)
     try:
         adapt(model, x * [1, 1, np.nan if RANK else 1])
     except (RuntimeError, ValueError) as error:
-        found["bad rows"] = str(error)
-    found["adapted again"] = state(model)
+        results["bad rows"] = str(error)
+    results["adapted again"] = state(model)
     if RANK == 0:
         processes.TIMEOUT_SECONDS = 0.5
         try:
             adapt(model, x)
         except RuntimeError as error:
-            found["alone"] = str(error)
-    print(json.dumps(found), flush=True)
+            results["alone"] = str(error)
+    print(json.dumps(results), flush=True)
     sys.stdin.read()  # until both have printed
     os._exit(0)  # rank 0 still waits in a collective
 

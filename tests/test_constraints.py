@@ -90,10 +90,10 @@ def apply_cons(x, y, m):
 def test_the_papers_option_matches_a_plain_loop(seed):
     knots = np.sort(normal(2, 5, seed=seed)).astype(float)
     kernel = normal(12, 2, 3, seed=seed + 1)
-    found = array(MonotoneProjection([1, -1], method="paper", knots=knots)(kernel))
+    projected = array(MonotoneProjection([1, -1], method="paper", knots=knots)(kernel))
     for i, j in np.ndindex(2, 3):
         sign, edge = (1, -1)[i], kernel[:, i, j].astype(float)
         slopes, values = apply_cons(knots[i], sign * edge[5:10], sign * edge[:5])
         expected = [*slopes, *values, max(sign * edge[10], 0)]
-        np.testing.assert_allclose(sign * found[:11, i, j], expected, rtol=1e-4, atol=1e-6)
-        assert found[11, i, j] == max(edge[11], -1)  # w_spline - 1
+        np.testing.assert_allclose(sign * projected[:11, i, j], expected, rtol=1e-4, atol=1e-6)
+        assert projected[11, i, j] == max(edge[11], -1)  # w_spline - 1

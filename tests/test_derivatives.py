@@ -48,27 +48,27 @@ def by_scipy(layer, x, order):
     for i, column in enumerate(x.T.astype(float)):
         spline = CubicHermiteSpline(edges.knots[i], edges.values[i], edges.slopes[i])
         inside = column.clip(edges.knots[i, 0], edges.knots[i, -1])
-        own = spline(inside, order) * ((inside == column) | (order == 1))[:, None]
+        spline_part = spline(inside, order) * ((inside == column) | (order == 1))[:, None]
         s = expit((column - edges.base_center[i]) / edges.base_scale[i])[:, None]
         base = s * (1 - s) * (1 - 2 * s) ** (order - 1) / edges.base_scale[i] ** order
-        parts.append(own + base * edges.base_weight[i])
+        parts.append(spline_part + base * edges.base_weight[i])
     return np.stack(parts, axis=1)
 
 
 def by_differences(layer, measure):
     """The gradient of `measure()` by the kernel. It is exact if that is quadratic in each entry."""
-    start, found = array(layer.kernel), []
+    start, differences = array(layer.kernel), []
     for step in np.eye(start.size).reshape(-1, *start.shape) / 8:
         layer.kernel.assign(start + step)
         above = measure()
         layer.kernel.assign(start - step)
-        found.append((above - measure()) * 4)
+        differences.append((above - measure()) * 4)
     layer.kernel.assign(start)
-    return np.reshape(found, (*start.shape, *np.shape(above)))
+    return np.reshape(differences, (*start.shape, *np.shape(above)))
 
 
-def check(found, expected):
-    np.testing.assert_allclose(array(found), expected, atol=1e-4 * abs(expected).max())
+def check(actual, expected):
+    np.testing.assert_allclose(array(actual), expected, atol=1e-4 * abs(expected).max())
 
 
 def pure(layer, training):
@@ -138,9 +138,9 @@ def test_first_and_second_derivatives_in_either_mode(degree, blocks, training):
     ]
     if BACKEND != "tensorflow":  # it works there too, but takes ten seconds to trace
         pairs.append((forward(forward(f)), second.sum(1)))
-    found = compiled(lambda x: [derivative(x) for derivative, _ in pairs])(tensor(x))
-    for own, (_, expected) in zip(found, pairs, strict=True):
-        check(own, expected)
+    actual = compiled(lambda x: [derivative(x) for derivative, _ in pairs])(tensor(x))
+    for derivative_values, (_, expected) in zip(actual, pairs, strict=True):
+        check(derivative_values, expected)
 
 
 @cases(0)
@@ -156,8 +156,8 @@ def test_a_loss_on_derivatives_has_the_right_weight_gradient(degree, blocks, tra
         slopes = by_scipy(layer, x, 1)
         return (slopes.sum(1) ** 2 + slopes.sum(2) ** 2).sum()
 
-    found = compiled(reverse(loss))(tensor(array(layer.kernel)))
-    check(found * tensor(~layer.rules.pruned), by_differences(layer, measure))
+    actual = compiled(reverse(loss))(tensor(array(layer.kernel)))
+    check(actual * tensor(~layer.rules.pruned), by_differences(layer, measure))
 
 
 @cases(1)
@@ -176,9 +176,9 @@ def test_vmap_over_rows_and_over_kernels(degree, blocks, training):
 
     kernels = np.stack([kernel, kernel[::-1]])
     outputs = compiled(mapped(lambda k: f(k, tensor(x))))(tensor(kernels))
-    for own, found in zip(kernels, array(outputs), strict=True):
-        layer.kernel.assign(own)
-        check(found, layer.edges()(x).sum(1) + layer.edges().bias)
+    for stored, actual in zip(kernels, array(outputs), strict=True):
+        layer.kernel.assign(stored)
+        check(actual, layer.edges()(x).sum(1) + layer.edges().bias)
 
 
 @pytest.mark.only_on("jax", "torch")
@@ -213,10 +213,12 @@ def test_a_shared_layer_has_derivatives_in_either_mode_and_under_vmap(degree, tr
     layer.adapt(np.exp(normal(200, 4) / 2))
     f = partial(scramble(layer), training=training)
     derivatives = forward(f), mapped(reverse(lambda row: f(row[None]))), reverse(reverse(f))
-    found = compiled(lambda x: [derivative(x) for derivative in derivatives])(tensor(x))
+    actual = compiled(lambda x: [derivative(x) for derivative in derivatives])(tensor(x))
     first, second = by_scipy(layer, x, 1), by_scipy(layer, x, 2)
-    for own, expected in zip(found, (first.sum(1), first.sum(2), second.sum(2)), strict=True):
-        check(own, expected)
+    for derivative_values, expected in zip(
+        actual, (first.sum(1), first.sum(2), second.sum(2)), strict=True
+    ):
+        check(derivative_values, expected)
 
 
 @pytest.mark.parametrize(("degree", "rows"), [(2, 8), (3, 7)])

@@ -75,8 +75,8 @@ def test_inductor_gives_eager_gradients_for_batches_of_several_sizes():
     for rows in (X[:18], X[18:]):
         rows = torch.tensor(rows)
         torch._dynamo.mark_dynamic(rows, 0)
-        found, expected = (torch.autograd.grad(run(rows), weights) for run in (compiled, loss))
-        torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+        actual, expected = (torch.autograd.grad(run(rows), weights) for run in (compiled, loss))
+        torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.only_on("torch")

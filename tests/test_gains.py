@@ -45,8 +45,8 @@ def test_certified_slopes_are_those_of_finite_differences(options):
     model = wide(base_activation=None, **options)
     adapt(model, X, Y)
     (low, high), *_ = certify(model, {0: 1}).slope_bounds.values()
-    found = slopes(model)
-    assert_close([found.min(), found.max()], [low, high], 0.02)
+    measured = slopes(model)
+    assert_close([measured.min(), measured.max()], [low, high], 0.02)
 
 
 @pytest.mark.parametrize(

@@ -49,9 +49,9 @@ def test_a_nan_spoils_only_its_own_row():
     layer, x = MonoKANDense(2), normal(4, 3)
     clean = array(layer(x))
     x[1, 2] = np.nan
-    found = array(layer(x))
-    assert np.isnan(found[1]).all()
-    np.testing.assert_array_equal(found[[0, 2, 3]], clean[[0, 2, 3]])
+    outputs = array(layer(x))
+    assert np.isnan(outputs[1]).all()
+    np.testing.assert_array_equal(outputs[[0, 2, 3]], clean[[0, 2, 3]])
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])

@@ -1,4 +1,4 @@
-"""Who sees a wait."""
+"""Progress bars: when they are shown, and what they import."""
 
 import io
 import re

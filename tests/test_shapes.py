@@ -31,8 +31,8 @@ def test_a_true_shape_helps_outside_the_data_and_costs_little_inside(name):
         for row, shapes in enumerate([claim, {}]):
             model = MonoKANRegressor(**shapes, random_state=seed).fit(x, y)
             assert model.certify().holds
-            found = [model.predict(at[:, None]) - curve(at) for at in (INSIDE, OUTSIDE)]
-            errors[row] += np.mean(np.square(found), axis=1)
+            residuals = [model.predict(at[:, None]) - curve(at) for at in (INSIDE, OUTSIDE)]
+            errors[row] += np.mean(np.square(residuals), axis=1)
     inside, outside = np.sqrt(errors[0] / errors[1])
     print(f"{name}: RMSE over the free model's is {inside:.2f} inside, {outside:.2f} outside")
     assert inside <= 1.05

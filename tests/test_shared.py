@@ -66,17 +66,17 @@ def test_the_output_is_scipys_splines_times_a_matrix(degree):
     layer.adapt(X)
     kernel, matrix, bias, knots, _ = scramble(layer).get_weights()
     columns = []
-    for i, (own, at, x) in enumerate(zip(kernel[..., 0].T, knots, FAR.T, strict=True)):
-        slopes = own[:4] / np.gradient(at)
+    for i, (stored, at, x) in enumerate(zip(kernel[..., 0].T, knots, FAR.T, strict=True)):
+        slopes = stored[:4] / np.gradient(at)
         if degree == 2:
             spline = make_interp_spline(at, slopes, k=1).antiderivative()
         else:
-            rises = (own[4:7] + np.diff(at) * (slopes[1:] + slopes[:-1])) / 3
+            rises = (stored[4:7] + np.diff(at) * (slopes[1:] + slopes[:-1])) / 3
             spline = CubicHermiteSpline(at, np.cumsum([0, *rises]), slopes)
         inside = x.clip(at[0], at[-1])
-        curve = spline(inside) + spline(inside, 1) * (x - inside) - spline(at).mean() + own[-3]
+        curve = spline(inside) + spline(inside, 1) * (x - inside) - spline(at).mean() + stored[-3]
         center, scale = layer.base_scaling[:, i]
-        columns.append((1 + own[-1]) * curve + own[-2] * expit((x - center) / scale))
+        columns.append((1 + stored[-1]) * curve + stored[-2] * expit((x - center) / scale))
     for training in (False, True):
         assert_close(array(layer(FAR, training=training)), np.transpose(columns) @ matrix + bias)
 

@@ -30,10 +30,10 @@ def two_heads(pack):
 def assert_scaled(model, plain, y):
     """`model` gives what `plain` does after `adapt` without targets, in the units of `y`."""
     adapt(plain, X)
-    found, unscaled = (
+    predictions, unscaled = (
         np.hstack([array(y) for y in keras.tree.flatten(m(X))]) for m in (model, plain)
     )
-    np.testing.assert_allclose((found - y.mean(0)) / y.std(0), unscaled, atol=1e-4)
+    np.testing.assert_allclose((predictions - y.mean(0)) / y.std(0), unscaled, atol=1e-4)
 
 
 @pytest.mark.parametrize("shared", [pytest.param(False, marks=pytest.mark.only_on("torch")), True])
@@ -100,8 +100,8 @@ def test_bounds_are_in_the_targets_units():
     model = single(output_range=(2.7e5, None))
     adapt(model, X, PRICE)
     constrain(model, output_range=(None, 2.8e5))
-    found = array(scramble(model)(X))
-    assert (found.min(), found.max()) == (2.7e5, 2.8e5)
+    predictions = array(scramble(model)(X))
+    assert (predictions.min(), predictions.max()) == (2.7e5, 2.8e5)
     assert certify(model, output_range=(2.7e5, 2.8e5))
     assert not certify(model, output_range=(2.71e5, None))
 

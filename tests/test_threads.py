@@ -41,8 +41,8 @@ def at_once(tasks):
 
 def assert_same_in_threads(tasks):
     """The threads come first, so that they make the first calls."""
-    found = at_once((tasks * THREADS)[:THREADS])
-    for task, result in zip(tasks, found, strict=False):
+    concurrent_results = at_once((tasks * THREADS)[:THREADS])
+    for task, result in zip(tasks, concurrent_results, strict=False):
         np.testing.assert_equal(result, task())
 
 

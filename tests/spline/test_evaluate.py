@@ -113,8 +113,8 @@ def test_a_batch_in_chunks_has_the_values_and_gradients_of_a_whole_one(
     both = jax.jit(jax.value_and_grad(total, (0, 1)), static_argnums=2)
     weights = [weight.value for weight in layer.trainable_weights]
     in_chunks, whole = (jax.tree.leaves(both(weights, x, mode)) for mode in (True, False))
-    for found, expected in zip(in_chunks, whole, strict=True):
-        np.testing.assert_allclose(found, expected, atol=tolerance * abs(expected).max())
+    for actual, expected in zip(in_chunks, whole, strict=True):
+        np.testing.assert_allclose(actual, expected, atol=tolerance * abs(expected).max())
     moved = jax.jit(lambda x: jax.jvp(lambda z: total(weights, z, True), (x,), (x,))[1])(x)
     terms = whole[-1] * x
     assert abs(moved - terms.sum()) < tolerance * abs(terms).mean() * len(x) ** 0.5

@@ -29,9 +29,9 @@ def compiled(function):
 def test_the_middle_ramp_never_falls_at_any_value_that_it_takes():
     grid = np.arange(2**20 + 1, dtype="float32") / 2**20
     t = np.sort(np.concatenate([grid, np.nextafter(grid[1:], np.float32(0))]))
-    found = array(compiled(ramps.monotone_middle_ramp)(ops.convert_to_tensor(t)))
-    assert (np.diff(found) >= 0).all()
-    assert abs(found - t.astype(float) ** 2 * (3 - 2 * t.astype(float))).max() < 1.6e-6
+    values = array(compiled(ramps.monotone_middle_ramp)(ops.convert_to_tensor(t)))
+    assert (np.diff(values) >= 0).all()
+    assert abs(values - t.astype(float) ** 2 * (3 - 2 * t.astype(float))).max() < 1.6e-6
     assert (np.diff(array(ramps.middle_ramp(ops.convert_to_tensor(t)))) < 0).any()
 
 
@@ -52,9 +52,9 @@ def test_each_ramp_never_falls_at_any_float_across_three_knots(degree):
     x = np.arange(first, last, dtype="int32").view("float32")[: 2**21 + 2**19 + 2**17, None]
     assert x[-1] > 1.2
     for function in (layer, layer.frozen()):
-        found = array(compiled(function)(ops.convert_to_tensor(x)))
-        assert (np.diff(found, axis=0) >= 0).all()
-        assert_close(found[::9999], layer.edges()(x[::9999])[:, 0], 2e-5)
+        values = array(compiled(function)(ops.convert_to_tensor(x)))
+        assert (np.diff(values, axis=0) >= 0).all()
+        assert_close(values[::9999], layer.edges()(x[::9999])[:, 0], 2e-5)
 
 
 @pytest.mark.parametrize(

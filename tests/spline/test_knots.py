@@ -47,14 +47,14 @@ def test_far_values_leave_the_slopes_between_percentiles_precise(stretch, far, l
     x = stretch(normal(5000, 1))
     x[: len(far), 0] = far
     start = NearLinear(seed=0)
-    model = stack(1, *(MonoKANDense(1, kernel_initializer=start, **own) for own in layers))
+    model = stack(1, *(MonoKANDense(1, kernel_initializer=start, **options) for options in layers))
     adapt(model, x)
     at = np.quantile(x, np.linspace(0.01, 0.99, 99)).astype("float32")[:, None]
     exact, frozen = at, keras.ops.array(at)
     for layer in model.layers:
         exact, frozen = layer.edges()(exact).sum(1), layer.frozen()(frozen)
-    for found in (model(at), model(at, training=True), frozen):
-        np.testing.assert_allclose(np.diff(array(found), axis=0), np.diff(exact, axis=0), 0.03)
+    for outputs in (model(at), model(at, training=True), frozen):
+        np.testing.assert_allclose(np.diff(array(outputs), axis=0), np.diff(exact, axis=0), 0.03)
 
 
 def test_a_far_value_gets_a_knot_only_where_the_edges_can_level_off():
