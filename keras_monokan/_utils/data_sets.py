@@ -94,19 +94,19 @@ def _map_tf_data(data: DataSet, transform: BatchTransform, columns: int) -> Data
 def _map_loader(data: DataSet, transform: BatchTransform) -> DataSet:
     from torch.utils.data import DataLoader, IterableDataset
 
-    class Batches(IterableDataset):
+    class MappedBatches(IterableDataset):
         """The loader's transformed batches."""
 
         def __iter__(self) -> Iterator[tuple[np.ndarray, ...]]:
             return (tuple(transform(batch)) for batch in data)
 
-    class CountedBatches(Batches):
+    class SizedMappedBatches(MappedBatches):
         """The same batches, for a loader that knows its length."""
 
         def __len__(self) -> int:
             return len(data)
 
-    batches = Batches() if count_batches(data) is None else CountedBatches()
+    batches = MappedBatches() if count_batches(data) is None else SizedMappedBatches()
     return DataLoader(batches, batch_size=None)
 
 

@@ -61,9 +61,10 @@ def attribute(
     rows, start = read_rows_and_baseline(view, x, baseline)
     paired = len(start) == len(rows) > 1
     attributor = Attributor(view, output)
-    contributions = (
-        attributor.between(start, rows) if paired else attributor.from_group(start, rows)
-    )
+    if paired:
+        contributions = attributor.between(start, rows)
+    else:
+        contributions = attributor.from_group(start, rows)
     if not isinstance(x, pd.DataFrame):
         return contributions
     frame = pd.DataFrame(contributions, index=x.index, columns=view.keys)

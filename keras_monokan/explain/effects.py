@@ -104,6 +104,7 @@ class EffectCalculator:
         return scores[:, self.output] - np.logaddexp.reduce(np.delete(scores, self.output, 1), 1)
 
     def _on_scale(self, scores: np.ndarray) -> np.ndarray:
+        """Convert scores to the reported scale. Under a log link, that gives ratios."""
         return np.exp(scores) if self.scale == "relativity" else scores
 
 

@@ -36,6 +36,7 @@ class IntegerColumn(Column):
     guess: bool = False
 
     def check(self, values: np.ndarray, name: str, argument: str) -> None:
+        """Raise if a value is out of range, or is not a whole number."""
         valid = (self.low <= values) & (values <= self.high)
         valid &= self.guess | (values == values.round())
         if not valid.all():
@@ -134,6 +135,7 @@ def _on_backend(dtype: str) -> str:
 
 
 def _limits(dtype: str) -> tuple[int, int]:
+    """The range of whole numbers to accept for `dtype`, capped at what float64 holds exactly."""
     if "int" not in dtype:
         return -LARGEST_FLOAT64_INTEGER, LARGEST_FLOAT64_INTEGER
     return max(np.iinfo(dtype).min, -LARGEST_FLOAT64_INTEGER), min(

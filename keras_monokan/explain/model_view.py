@@ -181,10 +181,8 @@ class ModelView:
             return x
         named = keys != tuple(range(len(keys)))
         if not named and self._keras_names is None and x.shape[1] == len(keys):
-            self._keras_names, self.names = (
-                list(x.columns),
-                [display_name(name) for name in x.columns],
-            )
+            self._keras_names = list(x.columns)
+            self.names = [display_name(name) for name in x.columns]
             return x
         wanted = list(keys) if named else self._keras_names
         for name in wanted or []:
@@ -276,6 +274,7 @@ class ModelView:
         return inputs
 
     def _describe(self, part: Part) -> LayerInput:
+        """Describe one of the features that an estimator's encoder produces."""
         column, name = self.columns[part.column], self.names[part.column]
         if part.is_flag:
             return LayerInput(part.describe(name), Column(name, "ordered", levels=("no", "yes")))

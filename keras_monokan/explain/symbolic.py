@@ -193,6 +193,7 @@ class _Writer:
         return [entry for index in graph.outputs.values() for entry in results[index]]
 
     def number(self, value: float) -> "Expr":
+        """A SymPy constant. 0, 1 and -1 become integers, so that SymPy simplifies them away."""
         if value in (0, 1, -1):
             return self.sympy.Integer(int(value))
         return self.sympy.Float(float(value), 17)

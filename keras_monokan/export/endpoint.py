@@ -48,11 +48,11 @@ def endpoint(model: keras.Model, plan: ExportPlan) -> Endpoint:
     A category may arrive as text or as its numeric code.
     """
     if plan.columns is None:
-        return _for_model(model, plan)
-    return _for_estimator(model, plan, plan.columns)
+        return _model_endpoint(model, plan)
+    return _estimator_endpoint(model, plan, plan.columns)
 
 
-def _for_model(model: keras.Model, plan: ExportPlan) -> Endpoint:
+def _model_endpoint(model: keras.Model, plan: ExportPlan) -> Endpoint:
     structure = input_structure(model)
 
     def serve(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -69,7 +69,9 @@ def _for_model(model: keras.Model, plan: ExportPlan) -> Endpoint:
     return serve
 
 
-def _for_estimator(model: keras.Model, plan: ExportPlan, columns: Sequence[Column]) -> Endpoint:
+def _estimator_endpoint(
+    model: keras.Model, plan: ExportPlan, columns: Sequence[Column]
+) -> Endpoint:
     table = TableModel(model)
     link = table.link
     origins = np.array([column.origin for column in columns])

@@ -181,9 +181,9 @@ def make_plan(
         "weights_sha256": weights_sha256(network),
     }
     if isinstance(model, TableHolder):
-        plan = _for_estimator(model.table_model(), record, certificate.output_bounds, sample)
+        plan = _plan_for_estimator(model.table_model(), record, certificate.output_bounds, sample)
     else:
-        plan = _for_model(network, record, certificate.output_bounds, sample)
+        plan = _plan_for_model(network, record, certificate.output_bounds, sample)
     graph, shapes = proof.graph, proof.shapes
     with suppress(NotRunError):
         plan.probe = make_probe(network, graph, shapes, propagate(graph.steps, len(shapes.keys)))
@@ -200,7 +200,7 @@ def _as_served(columns: Sequence[Column], matrix: np.ndarray) -> list[np.ndarray
     ]
 
 
-def _for_model(
+def _plan_for_model(
     model: keras.Model, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
 ) -> ExportPlan:
     graph = trace(model)
@@ -278,7 +278,7 @@ def _require_valid_ids(graph: Graph, names: list[str], rows: list[np.ndarray]) -
                 )
 
 
-def _for_estimator(
+def _plan_for_estimator(
     table: TableModel, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
 ) -> ExportPlan:
     columns = table.columns

@@ -128,6 +128,7 @@ def _input_thumbnail(
     labels: list[LayerInput],
     index: int,
 ) -> tuple[np.ndarray, bool]:
+    """The `Thumbnail` of the edges from one input of a layer."""
     if (column := labels[index].column) and column.is_text:
         return curves(index, subsample(labels[index].level_values(), drawing.MAX_LEVELS)), True
     return curves(index, _span(measured.inputs[:, index])), False

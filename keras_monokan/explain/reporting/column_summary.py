@@ -27,6 +27,7 @@ def _texts(column: Column, codes: np.ndarray) -> list[str]:
 
 
 def _rules(column: Column) -> list[str]:
+    """Sentences on how the column's blanks, unseen values and special values are treated."""
     if column.kind == "exposure":
         return ["The prediction is proportional to it. A blank is refused."]
     if not column.reader.is_ordered:

@@ -186,6 +186,7 @@ def _draw_calibration(groups: pd.DataFrame, name: str) -> str:
 def _panel(
     effects: EffectCalculator, result: ColumnEffect, limits: tuple[float, float]
 ) -> dict[str, Any]:
+    """The template's variables for one column's effect: its plot and its table."""
     view = effects.view
     width = effect_panels.panel_width(view, result)
     ax = _axes(4.4 * min(width, 2), 3.2)
