@@ -29,6 +29,7 @@ from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.column_options import ordinary_values
 from keras_monokan.tabular.features.parts import Part, ValuePart
 from keras_monokan.tabular.model.table_model import TableHolder, TableModel
+from keras_monokan.tabular.parsing.column_names import select_columns
 from keras_monokan.types import Tensor
 
 SUBSAMPLE_ROWS = 2048
@@ -185,10 +186,7 @@ class ModelView:
             self.names = [display_name(name) for name in x.columns]
             return x
         wanted = list(keys) if named else self._keras_names
-        for name in wanted or []:
-            if name not in x.columns:
-                raise ValueError(f"Column {name!r} is missing from `{argument}`. Add it.")
-        return x[wanted] if wanted else x
+        return select_columns(x, wanted, argument) if wanted else x
 
     def position(self, key: types.InputKey, argument: str) -> int:
         """The position of the one column that `key` names."""

@@ -16,7 +16,7 @@ from keras_monokan.tabular.losses import Loss, Ordinal, Softmax
 
 
 class MonoKANClassifier(ClassifierMixin, TableEstimator):
-    """Classifies a raw table with a KAN whose probabilities provably have your shapes.
+    """A scikit-learn classifier for raw tables, whose probabilities provably have your shapes.
 
     With two classes, the shapes are those of the probability of the higher one. More classes with
     shapes must have an order, and the shapes are those of each P(y >= k). More classes without
@@ -35,18 +35,18 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
         class_order: The labels, lowest first. The shapes speak of this order, while `classes_` and
             the columns of `predict_proba` stay sorted. Where a wrapper has recoded the labels as
             0, 1, ..., those stand for the sorted labels.
-        extrapolation: "linear" goes on straight beyond a column's training range, and "flat" holds
-            the column at the ends of that range. One for all, or a dict by column.
+        extrapolation: Beyond a column's training range, "linear" continues its effect as a straight
+            line, and "flat" keeps the value at the end. Give one word, or a dict by column.
         special_values: `{column: [codes]}`. Each code, such as -999, gets a learned value outside
             the order, as a missing value does.
         hidden_units: The widths of one member's hidden layers. `()` gives an additive model.
         num_knots: Knots per column.
-        n_members: How many small networks of each kind train side by side and are averaged.
-        smoothness: The strength of `CurvePenalty`'s smoothness, against the loss summed over
-            rows. So it fades as the table grows. "auto" trains a smooth and a fine kind of
-            member, and mixes them as the validation rows call for.
-        sparsity: Likewise for its sparsity, which drives weak edges to zero for `prune`.
-        learning_rate: Adam's, at the start.
+        n_members: How many small networks an ensemble trains side by side and averages.
+        smoothness: The strength of `CurvePenalty`'s smoothness term. It counts against the loss
+            summed over all rows, so it matters less on a large table. "auto" trains a smooth and a
+            detailed ensemble, and blends them as the validation rows call for.
+        sparsity: The strength of its sparsity term, which drives weak edges to zero for `prune`.
+        learning_rate: Adam's initial learning rate.
         batch_size: Rows per step.
         max_epochs: The most passes over the rows.
         early_stopping: Whether to keep the weights that did best on validation rows.
@@ -61,7 +61,7 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
         model_: The Keras model. It gives P(y >= k) for each class but the lowest, or the softmax,
             in the order of `class_order_`.
         claim_: The shape arguments that it was fitted with.
-        loss_curve_: The best kind's validation loss after each round of steps.
+        loss_curve_: The best ensemble's validation loss after each round of steps.
 
     Example:
         >>> table = pd.DataFrame({"debt": [0.1, 0.9, 0.3, 0.7]})
@@ -133,8 +133,8 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
             X: A table with the training table's columns.
         """
         table = self.table_model()
-        found = table.link.log_probabilities(table.scores(table.matrix(X)))[:, table.ranks]
-        return found[:, 1] - found[:, 0] if len(table.ranks) == 2 else found
+        logs = table.link.log_probabilities(table.scores(table.matrix(X)))[:, table.ranks]
+        return logs[:, 1] - logs[:, 0] if len(table.ranks) == 2 else logs
 
     def predict(self, X: types.Table) -> np.ndarray:
         """The most probable label of each row. With ordered classes it is monotone too.
@@ -148,7 +148,7 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
         table = self.table_model()
         return table.labels(table.outputs(table.matrix(X)))
 
-    def _output_in_words(self, target: str) -> str:
+    def _describe_output(self, target: str) -> str:
         labels = np.asarray(self.class_order_).tolist()
         if len(labels) == 2:
             return f"P({target} = {labels[1]!r})"
@@ -197,30 +197,30 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
                 "monotone. Give class_order=[lowest, ..., highest], or drop `monotonicity` and "
                 "the other shapes."
             )
-        kind = Ordinal if len(classes) == 2 or _has_shapes(shapes) else Softmax
-        return Target(kind(num_classes=len(classes)), classes, order)
+        loss_class = Ordinal if len(classes) == 2 or _has_shapes(shapes) else Softmax
+        return Target(loss_class(num_classes=len(classes)), classes, order)
 
     def _fitted_target(self) -> Target:
         return Target(Loss(), self.classes_, self.class_order_)
 
-    def _own_labels(self, labels: list[Hashable]) -> list[Hashable]:
+    def _original_labels(self, labels: list[Hashable]) -> list[Hashable]:
         """The labels as `class_order` has them. A wrapper may have recoded them."""
         if self.class_order is None:
             return labels
-        given = _listed(self.class_order)
+        given = _as_label_list(self.class_order)
         if all(label in given for label in labels):
             return labels
         if all(label in range(len(given)) for label in labels):
             in_sorted_order = np.unique(np.array(given, dtype=object))
             return list(in_sorted_order[np.array(labels, dtype=int)])
-        stranger = next(label for label in labels if label not in given)
+        unknown = next(label for label in labels if label not in given)
         raise ValueError(
-            f"`y` has the label {stranger!r}, which `class_order` {given} lacks. Add it."
+            f"`y` has the label {unknown!r}, which `class_order` {given} lacks. Add it."
         )
 
     def _ranks(self, labels: list[Hashable]) -> list[int]:
-        given = _listed(self.class_order)
-        return [given.index(label) for label in self._own_labels(labels)]
+        given = _as_label_list(self.class_order)
+        return [given.index(label) for label in self._original_labels(labels)]
 
     def _encode_targets(self, y: ArrayLike, target: Target) -> np.ndarray:
         known = {label: rank for rank, label in enumerate(np.asarray(target.order))}
@@ -239,23 +239,27 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
         if given is None:
             return None
         if isinstance(given, str) and given == "balanced":
-            mass = np.bincount(y, weights, len(labels))
-            return mass.sum() / np.where(mass > 0, mass, np.inf)
+            totals = np.bincount(y, weights, len(labels))
+            return totals.sum() / np.where(totals > 0, totals, np.inf)
         if isinstance(given, dict):
             known = labels
             if self.class_order is not None and not all(label in labels for label in given):
-                labels, known = self._own_labels(labels), _listed(self.class_order)
+                labels, known = self._original_labels(labels), _as_label_list(self.class_order)
             if all(label in known for label in given):
-                found = np.array([given.get(label, 1.0) for label in labels], dtype=float)
-                if np.isfinite(found).all() and (found >= 0).all() and (found[y] * weights).any():
-                    return found
+                factors = np.array([given.get(label, 1.0) for label in labels], dtype=float)
+                if (
+                    np.isfinite(factors).all()
+                    and (factors >= 0).all()
+                    and (factors[y] * weights).any()
+                ):
+                    return factors
         raise ValueError(
             f'`class_weight` must be "balanced", or a dict from labels in {labels[:10]} to '
             f"weights of 0 or more. Received: {given!r}."
         )
 
 
-def _listed(class_order: Sequence[Hashable] | None) -> list[Hashable]:
+def _as_label_list(class_order: Sequence[Hashable] | None) -> list[Hashable]:
     is_sequence = pd.api.types.is_list_like(class_order, allow_sets=False)
     given = pd.Series(class_order, dtype=object).tolist() if is_sequence else []
     if len(given) < 2 or len(set(given)) < len(given):

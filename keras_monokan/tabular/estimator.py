@@ -15,28 +15,39 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 from keras_monokan import types
 from keras_monokan._utils.files import writable_file
 from keras_monokan._utils.progress import progress
-from keras_monokan._utils.user_warnings import count_rows, warn_once
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.proof.certificate import Certificate, with_subject
 from keras_monokan.proof.certify import prove
 from keras_monokan.shapes.arguments import Features, Shapes, check_attainable
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular import archive
-from keras_monokan.tabular import features as columns
-from keras_monokan.tabular.features import column_options as options
-from keras_monokan.tabular.features import size_limits as limits
-from keras_monokan.tabular.features.preprocessor import as_table, find_column, read_matrix
+from keras_monokan.tabular.features import (
+    TablePreprocessor,
+    column_options,
+    data_checks,
+    size_limits,
+)
 from keras_monokan.tabular.losses import Loss
+from keras_monokan.tabular.model import TableHolder, TableModel
 from keras_monokan.tabular.model.assembly import build_model
-from keras_monokan.tabular.model.table_model import TableHolder, TableModel
+from keras_monokan.tabular.parsing.column_names import with_column_keys
+from keras_monokan.tabular.parsing.tables import as_table
 from keras_monokan.tabular.parsing.weights import as_counts, check_length, read_weights
 from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.fit import train_network
 
 SHAPE_ARGUMENTS = ("monotonicity", "convexity", "slope_range", "output_range")
+COLUMN_OPTIONS = ("special_values", "exposure", "extrapolation")
 
 
 class Target(NamedTuple):
-    """A loss and, for labels, the classes as they are shown and lowest first."""
+    """What the training targets call for.
+
+    Attributes:
+        loss: The loss to minimise.
+        classes: A classifier's labels, in the order of `classes_`.
+        order: The same labels, lowest first.
+    """
 
     loss: Loss
     classes: np.ndarray | None = None
@@ -44,16 +55,16 @@ class Target(NamedTuple):
 
 
 class TableEstimator(BaseEstimator, TableHolder):
-    """A subclass says how to read its targets, and which loss they call for."""
+    """The base class of the estimators. A subclass reads the targets and chooses the loss."""
 
     _saved_as: ClassVar[str]
 
     def _read_targets(self, y: ArrayLike, shapes: Shapes, notes: list[str]) -> Target:
-        """What these training targets call for."""
+        """Choose the loss, and for a classifier the classes, from the training targets."""
         raise NotImplementedError
 
     def _encode_targets(self, y: ArrayLike, target: Target) -> np.ndarray:
-        """`y` as numbers."""
+        """`y` as numbers, or as class indices."""
         raise NotImplementedError
 
     def _class_weights(
@@ -61,8 +72,8 @@ class TableEstimator(BaseEstimator, TableHolder):
     ) -> np.ndarray | None:
         return None
 
-    def _output_in_words(self, target: str) -> str:
-        """What the shapes speak of, unless it is plainly the prediction."""
+    def _describe_output(self, target: str) -> str:
+        """What the shapes apply to, such as a class's probability. Empty for the prediction."""
         return ""
 
     def fit(
@@ -89,66 +100,62 @@ class TableEstimator(BaseEstimator, TableHolder):
             y_val: Their targets.
             sample_weight_val: Their weights.
         """
-        owner = type(self).__name__
-        table, named = as_table(X, owner)
-        limits.check_columns(table.shape[1])
+        settings, owner = self.get_params(), type(self).__name__
+        table = as_table(X, owner)
+        size_limits.check_columns(table.frame.shape[1])
         if y is None:
             raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
-        held = _validation_rows(validation_data, X_val, y_val, sample_weight_val)
-        weights = read_weights(sample_weight, len(table), "sample_weight")
-        notes: list[str] = []
+        validation = _validation_arguments(validation_data, X_val, y_val, sample_weight_val)
+        weights = read_weights(sample_weight, len(table.frame), "sample_weight")
         kept = weights > 0
-        used, counts = table.iloc[kept], as_counts(weights[kept])
-        found = columns.learn_columns(used, counts, notes)
-        special = _with_column_keys(self.special_values, found)
-        found = options.with_special_values(found, used, counts, special, notes)
-        claim, shapes = self._read_claim(found)
+        table, weights = table._replace(frame=table.frame.iloc[kept]), weights[kept]
+
+        notes: list[str] = []
+        options = {name: settings[name] for name in COLUMN_OPTIONS if name in settings}
+        preprocessor = TablePreprocessor.fit(
+            table, as_counts(weights), notes, owner=owner, **options
+        )
+        columns = preprocessor.columns
+        claim, shapes = self._read_claim(preprocessor)
         try:
             target = self._read_targets(y, shapes, notes)
-            targets = self._checked_targets(y, target, len(table), "y")[kept]
+            targets = self._checked_targets(y, target, len(kept), "y")[kept]
         except ValueError as error:
-            for note in notes:  # a blank row, or one of totals, may be the cause
+            for note in notes:  # a blank row, or a row of totals, may be the cause
                 error.add_note(note)
             raise
         target.loss.check_shapes(shapes)
-        if (exposure := self.get_params().get("exposure")) is not None:
-            (key,) = _with_column_keys({columns.plain_name(exposure): None}, found)
-            found = options.with_exposure(found, key, shapes)
-        limits.check_size(found, target.loss.num_scores)
-        x = columns.encode(found, used, False, [])
-        ways = _with_column_keys(self.extrapolation, found)
-        found = options.with_extrapolation(found, x, ways, shapes)
-        notes += _idle_shapes(found, x, shapes)
+        size_limits.check_size(columns, target.loss.num_scores)
+        x = preprocessor.transform(table, [])
+        notes += data_checks.vacuous_shape_notes(columns, x, shapes)
 
-        by_class = self._class_weights(targets, weights[kept], target)
+        class_weights = self._class_weights(targets, weights, target)
         generator = _generator(self.random_state)
-        sample = _shuffled(x, targets, weights[kept], by_class, generator)
-        validation = None
-        if held is not None:
-            held_x = read_matrix(held[0], found, named, owner, notes)
-            held_y = self._checked_targets(held[1], target, len(held_x), "y_val")
-            held_weights = read_weights(held[2], len(held_x), "sample_weight_val")
-            validation = _shuffled(held_x, held_y, held_weights, by_class, generator)
-            notes += _strange_validation(found, x, held_x)
+        data, validation_set = _shuffled(x, targets, weights, class_weights, generator), None
+        if validation is not None:
+            x_val = preprocessor.transform(validation[0], notes)
+            targets_val = self._checked_targets(validation[1], target, len(x_val), "y_val")
+            weights_val = read_weights(validation[2], len(x_val), "sample_weight_val")
+            validation_set = _shuffled(x_val, targets_val, weights_val, class_weights, generator)
+            notes += data_checks.unscaled_validation_notes(columns, x, x_val)
         warn_once(notes)
-        settings = self.get_params()
         with progress("Fitting", show=settings["verbose"]) as bar:
             result = train_network(
-                found, sample, validation, target.loss, claim, shapes, settings, generator, bar
+                columns, data, validation_set, target.loss, claim, shapes, settings, generator, bar
             )
             model = build_model(result).model
 
         self.model_ = model
         self.claim_ = {name: asdict(claim)[name] for name in SHAPE_ARGUMENTS}
         self.loss_curve_ = result.history
-        self.n_features_in_, self._by_name = len(found), named
+        self.n_features_in_, self._by_name = len(columns), table.has_names
         name = y.columns[0] if hasattr(y, "columns") else getattr(y, "name", None)
         self._target_name = name if isinstance(name, str) else ""
         if target.classes is not None:
             self.classes_, self.class_order_ = target.classes, target.order
         self.__dict__.pop("feature_names_in_", None)
-        if named and all(isinstance(name, str) for name in table.columns):
-            self.feature_names_in_ = np.array(table.columns, dtype=object)
+        if table.has_names and all(isinstance(name, str) for name in table.frame.columns):
+            self.feature_names_in_ = np.array(table.frame.columns, dtype=object)
         return self
 
     def _checked_targets(self, y: ArrayLike, target: Target, rows: int, name: str) -> np.ndarray:
@@ -157,18 +164,11 @@ class TableEstimator(BaseEstimator, TableHolder):
         check_length(targets, rows, name)
         return targets
 
-    def _read_claim(self, found: list[columns.Column]) -> tuple[Claim, Shapes]:
-        arguments = {
-            name: _with_column_keys(getattr(self, name), found) for name in SHAPE_ARGUMENTS
-        }
-        shapes = Claim(**arguments).resolve(Features.of([column.name for column in found]))
-        for column, selected in zip(found, shapes.selected, strict=True):
-            if selected and not column.reader.is_ordered:
-                raise ValueError(
-                    f"Column {column.name!r} is an unordered category, so it cannot take a "
-                    "direction or another shape. Give it an order with "
-                    "pd.Categorical(values, categories=[lowest, ..., highest], ordered=True)."
-                )
+    def _read_claim(self, preprocessor: TablePreprocessor) -> tuple[Claim, Shapes]:
+        names = preprocessor.names
+        arguments = {name: with_column_keys(getattr(self, name), names) for name in SHAPE_ARGUMENTS}
+        shapes = Claim(**arguments).resolve(Features.of(names))
+        column_options.check_shapes(preprocessor.columns, shapes)
         check_attainable(shapes)
         return Claim(**archive.plain_copy(arguments)).or_nothing(), shapes
 
@@ -200,6 +200,7 @@ class TableEstimator(BaseEstimator, TableHolder):
     # What the proof, the explanations and the exports ask of an estimator.
 
     def table_model(self) -> TableModel:
+        """A view of the fitted model, with its preprocessor, its layers and its link."""
         check_is_fitted(self)
         classes = getattr(self, "classes_", None)
         order = getattr(self, "class_order_", None)
@@ -211,26 +212,26 @@ class TableEstimator(BaseEstimator, TableHolder):
         return self._checked_targets(y, self._fitted_target(), rows, "y")
 
     def _fitted_target(self) -> Target:
-        """What new targets are read against."""
+        """The loss and the classes of the fitted estimator, for reading new targets."""
         raise NotImplementedError
 
     def claim_or_own(self, claim: Claim) -> Claim:
         if claim.is_empty:
             return replace(claim, **self.claim_)
-        found = list(self.table_model().columns)
-        renamed = {name: _with_column_keys(getattr(claim, name), found) for name in SHAPE_ARGUMENTS}
+        names = self.table_model().preprocessor.names
+        renamed = {name: with_column_keys(getattr(claim, name), names) for name in SHAPE_ARGUMENTS}
         return replace(claim, **renamed)
 
     def in_own_terms(self, certificate: Certificate) -> Certificate:
         name = self._target_name
         plain = f"the predicted {name}" if name else "the prediction"
-        subject = self._output_in_words(name or "y") or plain
+        subject = self._describe_output(name or "y") or plain
         if levels := self.table_model().link.quantiles:
             subject = f"each quantile ({', '.join(map(str, levels))}) of {name or 'y'}"
         rows = certificate.counterexample
         if rows is not None:
-            rows = columns.decode(self.table_model().columns, rows)
-        claim = certificate.claim | {"outputs": [self._output_in_words("y") or "prediction"]}
+            rows = self.table_model().preprocessor.inverse_transform(rows)
+        claim = certificate.claim | {"outputs": [self._describe_output("y") or "prediction"]}
         return with_subject(replace(certificate, claim=claim, counterexample=rows), subject)
 
     def save(self, path: types.FilePath) -> Path:
@@ -288,21 +289,7 @@ class TableEstimator(BaseEstimator, TableHolder):
         return tags
 
 
-def _with_column_keys(argument: object, found: list[columns.Column]) -> Any:
-    """A dict's keys as the columns are named."""
-    if hasattr(argument, "items"):
-        names, renamed = [column.name for column in found], {}
-        for key, entry in argument.items():
-            name = find_column(key, names)
-            name = columns.plain_name(key) if name is None else name
-            if name in renamed:
-                raise ValueError(f"Two keys of one argument name column {name!r}. Keep one.")
-            renamed[name] = entry
-        return renamed
-    return argument
-
-
-def _validation_rows(together: object, *apart: types.Table | None) -> tuple[Any, ...] | None:
+def _validation_arguments(together: object, *apart: types.Table | None) -> tuple[Any, ...] | None:
     """`(X, y, weights)` from either way of giving them, or None."""
     table, y, _ = apart
     if together is None:
@@ -323,45 +310,15 @@ def _shuffled(
     x: np.ndarray,
     y: np.ndarray,
     weights: np.ndarray,
-    by_class: np.ndarray | None,
+    class_weights: np.ndarray | None,
     generator: np.random.Generator,
 ) -> Dataset:
+    """The rows with a weight above zero, in random order."""
     counts = as_counts(weights)
-    if by_class is not None:
-        weights = weights * by_class[y]
+    if class_weights is not None:
+        weights = weights * class_weights[y]
     order = generator.permutation(np.flatnonzero(weights > 0))
     return Dataset.of(x[order], y[order], weights[order], counts[order])
-
-
-def _idle_shapes(found: list[columns.Column], x: np.ndarray, shapes: Shapes) -> list[str]:
-    notes = []
-    for position in np.flatnonzero(shapes.selected):
-        values = options.ordinary_values(found[position], x[:, position])
-        if found[position].kind != "exposure" and (not len(values) or not np.ptp(values)):
-            notes.append(
-                f"Column {found[position].name!r} has a shape, but is "
-                f"{'constant' if len(values) else 'empty'} in all {count_rows(len(x))}. Its value "
-                "has no effect, so the claim about it is true and says nothing."
-            )
-    return notes
-
-
-def _strange_validation(found: list[columns.Column], x: np.ndarray, held: np.ndarray) -> list[str]:
-    """Rows that skipped a pipeline's scaler lie outside the training range in most columns."""
-    outside = []
-    for position, column in enumerate(found):
-        seen, new = (options.ordinary_values(column, m[:, position]) for m in (x, held))
-        if column.kind == "number" and len(np.unique(seen)) > 10 and len(new) >= 10:
-            outside.append((column.name, int(((new < seen.min()) | (new > seen.max())).sum())))
-    strange = [(name, count) for name, count in outside if count > len(held) / 2]
-    if not strange or 2 * len(strange) < len(outside):
-        return []
-    name, count = strange[0]
-    return [
-        f"Column {name!r} lies outside its training range in {count_rows(count)} of the validation "
-        'data. In a Pipeline, pass `X_val` and set transform_input=["X_val"], so that they are '
-        "transformed too."
-    ]
 
 
 def _generator(random_state: types.RandomState) -> np.random.Generator:

@@ -12,14 +12,14 @@ from sklearn.utils.validation import column_or_1d
 
 from keras_monokan import types
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.tabular import parsing as reading
+from keras_monokan.tabular import parsing
 from keras_monokan.tabular.estimator import TableEstimator, Target
 from keras_monokan.tabular.features.kinds import LARGEST
 from keras_monokan.tabular.losses import regression_loss
 
 
 class MonoKANRegressor(RegressorMixin, TableEstimator):
-    """Fits a raw table with a KAN that provably has the shapes you ask for.
+    """A scikit-learn regressor for raw tables, whose predictions provably have your shapes.
 
     Args:
         monotonicity: Directions by column name or position, as `certify` takes them. Unlisted
@@ -34,18 +34,18 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
         tweedie_power: Between 1 and 2, with `loss="tweedie"`.
         exposure: The name of a column of `X`, such as the years insured or a present tariff. The
             prediction is proportional to it. `y` is then a total, and the loss needs a log link.
-        extrapolation: "linear" goes on straight beyond a column's training range, and "flat" holds
-            the column at the ends of that range. One for all, or a dict by column.
+        extrapolation: Beyond a column's training range, "linear" continues its effect as a straight
+            line, and "flat" keeps the value at the end. Give one word, or a dict by column.
         special_values: `{column: [codes]}`. Each code, such as -999, gets a learned value outside
             the order, as a missing value does.
         hidden_units: The widths of one member's hidden layers. `()` gives an additive model.
         num_knots: Knots per column.
-        n_members: How many small networks of each kind train side by side and are averaged.
-        smoothness: The strength of `CurvePenalty`'s smoothness, against the loss summed over
-            rows. So it fades as the table grows. "auto" trains a smooth and a fine kind of
-            member, and mixes them as the validation rows call for.
-        sparsity: Likewise for its sparsity, which drives weak edges to zero for `prune`.
-        learning_rate: Adam's, at the start.
+        n_members: How many small networks an ensemble trains side by side and averages.
+        smoothness: The strength of `CurvePenalty`'s smoothness term. It counts against the loss
+            summed over all rows, so it matters less on a large table. "auto" trains a smooth and a
+            detailed ensemble, and blends them as the validation rows call for.
+        sparsity: The strength of its sparsity term, which drives weak edges to zero for `prune`.
+        learning_rate: Adam's initial learning rate.
         batch_size: Rows per step.
         max_epochs: The most passes over the rows.
         early_stopping: Whether to keep the weights that did best on validation rows.
@@ -56,7 +56,7 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
     Attributes:
         model_: The Keras model. It takes one float per column: see `docs/tables.md`.
         claim_: The shape arguments that it was fitted with.
-        loss_curve_: The best kind's validation loss after each round, on the scale of the scores.
+        loss_curve_: The best ensemble's validation loss after each round of steps.
 
     Example:
         >>> table = pd.DataFrame({"size": [30, 45, 60, 80], "town": ["a", "b", "a", "b"]})
@@ -149,12 +149,12 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
     def _encode_targets(self, y: ArrayLike, target: Target) -> np.ndarray:
         values = y if isinstance(y, pd.Series) else pd.Series(column_or_1d(y, warn=True))
         values = values.rename("y")
-        if values.dtype.kind == "O" and not reading.holds_numbers(values.astype(object)):
+        if values.dtype.kind == "O" and not parsing.holds_numbers(values.astype(object)):
             raise ValueError(
                 f"`y` holds text, such as {values.dropna().iloc[0]!r}. Give numbers, or use "
                 "MonoKANClassifier for labels."
             )
-        numbers = reading.to_numbers(values)
+        numbers = parsing.to_numbers(values)
         if np.isnan(numbers).any():
             row = np.isnan(numbers).argmax()
             raise ValueError(f"The target `y` is missing (NaN) in row {row}. Drop such rows.")

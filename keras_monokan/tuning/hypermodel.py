@@ -20,7 +20,11 @@ from keras_monokan.shapes.claim import Claim
 from keras_monokan.shapes.declaration import NO_SHARED_LIMITS
 from keras_monokan.tabular.model.layers import ColumnNames
 from keras_monokan.tabular.model.table_model import TableModel
-from keras_monokan.tuning.raw_tables import TunedModel, fit_to_table, keep_table_in_build_config
+from keras_monokan.tuning.raw_tables import (
+    TunedModel,
+    add_encoder_and_link,
+    keep_table_in_build_config,
+)
 from keras_monokan.tuning.trial_data import prepare
 
 keras_tuner = require("keras_tuner", "tuner")
@@ -184,7 +188,7 @@ class MonoKANHyperModel(_HyperModel):
                 model.build_from_config(config)
                 units.set_weights([np.array([[spread]]), np.array([centre])])
             else:
-                fit_to_table(model, trial.columns, sample)
+                add_encoder_and_link(model, trial.columns, sample)
                 model.build_from_config(config)
             _check_size(model, callbacks)
             apply_claim(model, self._claim)
@@ -254,12 +258,12 @@ def _with_even_batches(arguments: dict[str, Any], model: keras.Model) -> dict[st
 
     arguments = dict(arguments)
     size = arguments.get("batch_size") or _KERAS_BATCH_SIZE
-    x, held = arguments["x"], arguments["validation_data"]
+    x, validation = arguments["x"], arguments["validation_data"]
     if isinstance(x, np.ndarray):
         arguments["batch_size"] = even(size, x)
-    if isinstance(held, tuple):
-        held_size = arguments.get("validation_batch_size") or size
-        arguments["validation_batch_size"] = even(held_size, held[0])
+    if isinstance(validation, tuple):
+        validation_size = arguments.get("validation_batch_size") or size
+        arguments["validation_batch_size"] = even(validation_size, validation[0])
     return arguments
 
 

@@ -15,22 +15,13 @@ from keras_monokan._utils.data_sets import WeightedRows
 from keras_monokan.proof.certificate import Certificate
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.spline.edges import to_numpy
-from keras_monokan.tabular.features import Column, decode, encode, learn_columns, plain_name
+from keras_monokan.tabular.features import Column, TablePreprocessor
 from keras_monokan.tabular.losses import SquaredError
 from keras_monokan.tabular.model.layers import ColumnEncoder, ColumnNames, Link
 from keras_monokan.tabular.model.table_model import TableHolder, TableModel
+from keras_monokan.tabular.parsing.column_names import plain_name
+from keras_monokan.tabular.parsing.tables import InputTable
 from keras_monokan.tabular.training.target_encoding import add_target_encoding
-
-
-def as_frame(x: object) -> pd.DataFrame | None:
-    """A table as a DataFrame. None for a tensor, or for anything else that is no table."""
-    if isinstance(x, pd.DataFrame):
-        return x
-    if hasattr(x, "to_pandas"):  # Polars or Arrow
-        return x.to_pandas()
-    if isinstance(x, list):  # NumPy would turn the numbers of a mixed row into text
-        x = np.array(x, dtype=object)
-    return pd.DataFrame(x) if isinstance(x, np.ndarray) and x.ndim == 2 else None
 
 
 def needs_encoder(table: pd.DataFrame) -> bool:
@@ -39,21 +30,23 @@ def needs_encoder(table: pd.DataFrame) -> bool:
     return any(dtype.kind not in "biuf" for dtype in table.dtypes) or table.isna().any(axis=None)
 
 
-def learn(
-    table: pd.DataFrame, y: np.ndarray, weights: np.ndarray, notes: list[str]
-) -> tuple[list[Column], np.ndarray]:
-    """The columns of the training rows, and the matrix to train on.
+def fit_preprocessor(
+    table: InputTable, y: np.ndarray, weights: np.ndarray, notes: list[str]
+) -> tuple[TablePreprocessor, np.ndarray]:
+    """The preprocessor of the training rows, with target encoding, and the matrix to train on.
 
-    In that matrix, a rare level's code leads to an effect that the row's own target had no part
-    in. Those codes lie past the levels, where no table that is read later can reach them.
+    A trial trains the Keras model itself, whose only input is that matrix. So each out-of-fold
+    effect is appended to the column's effects, and the row gets its position as a code. Those
+    codes lie past the levels, where no table that is read later can reach them.
     """
     used = weights > 0
     if not used.any():
         raise ValueError("No training row has a `sample_weight` above zero. At least one must.")
-    columns = learn_columns(table.iloc[used], np.ones(used.sum()), notes)
-    # A number stays as it is typed, so that the Keras model takes it as a numeric search's does.
-    columns = [_without_origin(c) if c.kind == "number" else c for c in columns]
-    matrix = encode(columns, table, False, [])
+    rows_used = table._replace(frame=table.frame.iloc[used])
+    preprocessor = TablePreprocessor.fit(rows_used, np.ones(used.sum()), notes)
+    # Numbers are not centred, so that the Keras model takes them as a numeric search's does.
+    columns = [_without_origin(c) if c.kind == "number" else c for c in preprocessor.columns]
+    matrix = replace(preprocessor, columns=columns).transform(table, [])
     y, weights = y[used].astype(float), weights[used].astype(float)
     loss = SquaredError().fit_intercept(y, weights)
     columns, rows = add_target_encoding(columns, matrix[used], y, weights, loss)
@@ -63,15 +56,17 @@ def learn(
         effects, index = np.unique(out_of_fold[is_encoded], axis=0, return_inverse=True)
         columns[position] = replace(column, effects=[*column.effects, *effects.tolist()])
         matrix[np.flatnonzero(used)[is_encoded], position] = len(column.levels) + index.ravel()
-    return columns, matrix
+    return replace(preprocessor, columns=columns), matrix
 
 
 def _without_origin(column: Column) -> Column:
     return replace(column, origin=0.0, fill=column.fill + column.origin)
 
 
-def fit_to_table(model: keras.Sequential, columns: Sequence[Column], sample: WeightedRows) -> None:
-    """Lay an unbuilt model out as an estimator's, for these columns and targets."""
+def add_encoder_and_link(
+    model: keras.Sequential, columns: Sequence[Column], sample: WeightedRows
+) -> None:
+    """Give an unbuilt model an estimator's first and last layer, for these columns and targets."""
     if model.layers[-1].activation is keras.activations.sigmoid:
         link = Link(activation="sigmoid", name="link", dtype="float32")
     else:
@@ -127,7 +122,7 @@ def keep_table_in_build_config(model: keras.Sequential) -> None:
 
 
 class TunedModel(TableHolder):
-    """A model of a search, which reads raw tables as an estimator does.
+    """A model from a search, wrapped so that it reads raw tables as an estimator does.
 
     Attributes:
         model_: The Keras model, from one float per column.
@@ -166,7 +161,7 @@ class TunedModel(TableHolder):
     def in_own_terms(self, certificate: Certificate) -> Certificate:
         rows = certificate.counterexample
         if rows is not None:
-            rows = decode(self.table_model().columns, rows)
+            rows = self.table_model().preprocessor.inverse_transform(rows)
         claim = certificate.claim | {"outputs": ["prediction"]}
         return replace(certificate, claim=claim, counterexample=rows)
 

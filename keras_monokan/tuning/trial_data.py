@@ -17,11 +17,13 @@ from numpy.typing import ArrayLike
 from keras_monokan._utils import data_sets
 from keras_monokan._utils.data_sets import DataSet, WeightedRows
 from keras_monokan._utils.sampling import sample_rows, to_array
-from keras_monokan.tabular.features import Column, encode, plain_name
+from keras_monokan.tabular.features import Column, TablePreprocessor
+from keras_monokan.tabular.parsing.column_names import match_columns, plain_names, select_columns
+from keras_monokan.tabular.parsing.tables import InputTable, try_table
 from keras_monokan.tuning import raw_tables
 
-HELD_SHARE = 0.2
-MIN_DISTINCT_HELD = 10
+VALIDATION_SHARE = 0.2
+MIN_DISTINCT_VALIDATION_ROWS = 10
 _TOO_FEW_ROWS = (
     "The data set `x` has too few distinct rows to set some aside for validation. "
     "Give `validation_data`."
@@ -54,21 +56,22 @@ def prepare(
     x: ArrayLike | DataSet,
     y: ArrayLike | None,
     arguments: dict[str, Any],
-    known: Sequence[Column] | None = None,
+    fitted_columns: Sequence[Column] | None = None,
     may_encode: bool = True,
 ) -> TrialData:
     """Check the data, weigh the classes, and set rows aside unless validation data is given.
 
-    A model that is built already has `known` columns, or else no encoder and not `may_encode`.
+    A model that is already built either has `fitted_columns`, or has no encoder. In the second
+    case `may_encode` is False.
     """
     arguments = dict(arguments)
     class_weight = arguments.pop("class_weight", None)
     share = arguments.pop("validation_split", None)
-    given = arguments.pop("validation_data", None)
+    validation_data = arguments.pop("validation_data", None)
     _check_class_weight(class_weight)
     _check_share(share)
-    table = raw_tables.as_frame(x)
-    if known is not None and table is None:
+    table = try_table(x)
+    if fitted_columns is not None and table is None:
         raise ValueError(
             f"The model was built for a raw table, but `x` is a {type(x).__name__}. "
             "Give a DataFrame or a 2-D array."
@@ -79,109 +82,113 @@ def prepare(
                 "`x` is a data set, but `y` or `sample_weight` came too. Leave them out, and "
                 "have each batch be (x, y) or (x, y, sample_weight)."
             )
-        held_share = 0.0 if given is not None else share or HELD_SHARE
-        trial = _from_data_set(x, class_weight, held_share, arguments)
+        validation_share = 0.0 if validation_data is not None else share or VALIDATION_SHARE
+        trial = _from_data_set(x, class_weight, validation_share, arguments)
     elif y is None:
         raise ValueError(
             f"`x` is a {type(x).__name__}, and `y` is missing. Give arrays with their `y`, or a "
             "data set that every trial can read anew: a tf.data.Dataset, a "
             "keras.utils.PyDataset or a PyTorch DataLoader."
         )
-    elif table is not None and (known is not None or (may_encode and _is_raw(x, table, given))):
+    elif table is not None and (
+        fitted_columns is not None or (may_encode and _is_raw(table, validation_data))
+    ):
         data = (x, y, arguments.pop("sample_weight", None))
-        trial = _from_raw_table(data, given, share, class_weight, known)
+        trial = _from_raw_table(data, validation_data, share, class_weight, fitted_columns)
         return replace(trial, arguments=arguments | trial.arguments)
     else:
         names = _names_of(x)
         rows = _read((x, y, arguments.pop("sample_weight", None)), names, "x")
-        if given is None:
-            rows, held = _split(rows, share)
-            arguments["validation_data"] = tuple(held)
+        if validation_data is None:
+            rows, validation = _split(rows, share)
+            arguments["validation_data"] = tuple(validation)
         rows = _weigh_classes(rows, class_weight)
         arguments.update(x=rows.x, y=rows.y, sample_weight=rows.weights)
         trial = TrialData(names, rows, arguments)
-    if given is None:
+    if validation_data is None:
         return trial
-    return replace(trial, arguments={**trial.arguments, "validation_data": _held(given, trial)})
+    return replace(
+        trial,
+        arguments={
+            **trial.arguments,
+            "validation_data": _read_validation_data(validation_data, trial),
+        },
+    )
 
 
-def _is_raw(x: object, table: pd.DataFrame, given: object) -> bool:
+def _is_raw(table: InputTable, validation_data: object) -> bool:
     """Whether the training table needs an encoder, or its columns in the validation data do."""
-    held = raw_tables.as_frame(given[0]) if isinstance(given, list | tuple) and given else None
-    if held is not None and isinstance(x, pd.DataFrame):
-        names = set(map(plain_name, table.columns))
-        shared = [plain_name(name) in names for name in held.columns]
-        held = held.loc[:, shared] if any(shared) else held
-    return any(part is not None and raw_tables.needs_encoder(part) for part in (table, held))
+    frames = [table.frame]
+    if (
+        isinstance(validation_data, list | tuple)
+        and validation_data
+        and (validation := try_table(validation_data[0]))
+    ):
+        names = plain_names(table.frame.columns), plain_names(validation.frame.columns)
+        shared = list(match_columns(*names).values()) if table.has_names else []
+        frames.append(validation.frame.iloc[:, shared] if shared else validation.frame)
+    return any(map(raw_tables.needs_encoder, frames))
 
 
 def _from_raw_table(
     data: tuple[Any, ...],
-    given: Any,
+    validation_data: Any,
     share: float | None,
     class_weight: ClassWeight,
-    known: Sequence[Column] | None,
+    fitted_columns: Sequence[Column] | None,
 ) -> TrialData:
     table, rows = _with_row_numbers(data, "x")
-    if given is None:
-        rows, held = _split(rows, share)
-        held_table = table.iloc[held.x[:, 0]]
+    if validation_data is None:
+        rows, validation = _split(rows, share)
+        validation_table = table._replace(frame=table.frame.iloc[validation.x[:, 0]])
     else:
-        held_table, held = _with_row_numbers(given, "validation_data")
-    table, rows = table.iloc[rows.x[:, 0]], _weigh_classes(rows, class_weight)
+        validation_table, validation = _with_row_numbers(validation_data, "validation_data")
+    table = table._replace(frame=table.frame.iloc[rows.x[:, 0]])
+    rows = _weigh_classes(rows, class_weight)
     notes: list[str] = []
-    columns: Sequence[Column]
-    columns, matrix = raw_tables.learn(table, rows.y[:, 0], rows.weights, notes)
-    named = _has_names(data[0])
-    if known is not None and _configs(known) != _configs(columns):  # it trains on other data
-        columns, notes = known, []
-        matrix = _encoded(columns, table, named, "x", notes)
-    # Rows that were set aside are the user's training rows, so nothing in them is news.
-    held_notes = [] if given is None else notes
-    named = named and (given is None or _has_names(given[0]))
-    held = held._replace(x=_encoded(columns, held_table, named, "validation_data", held_notes))
+    preprocessor, matrix = raw_tables.fit_preprocessor(table, rows.y[:, 0], rows.weights, notes)
+    if fitted_columns is not None and _configs(fitted_columns) != _configs(preprocessor.columns):
+        # The model was built for other data, and goes on reading tables as it did.
+        preprocessor, notes = replace(preprocessor, columns=fitted_columns), []
+        matrix = _transform(preprocessor, table, "x", notes)
+    # Rows that were set aside are the user's training rows, so they need no warning of their own.
+    validation_notes = [] if validation_data is None else notes
+    x_val = _transform(preprocessor, validation_table, "validation_data", validation_notes)
     rows = rows._replace(x=matrix)
-    arguments = {"x": rows.x, "y": rows.y, "sample_weight": rows.weights}
-    return TrialData(None, rows, arguments | {"validation_data": tuple(held)}, columns, notes)
-
-
-def _has_names(x: object) -> bool:
-    return hasattr(x, "columns")
+    arguments: dict[str, Any] = {"x": rows.x, "y": rows.y, "sample_weight": rows.weights}
+    arguments["validation_data"] = tuple(validation._replace(x=x_val))
+    return TrialData(None, rows, arguments, preprocessor.columns, notes)
 
 
 def _configs(columns: Sequence[Column]) -> list[dict[str, Any]]:
     return [column.to_config() for column in columns]
 
 
-def _with_row_numbers(data: Any, argument: str) -> tuple[pd.DataFrame, WeightedRows]:
+def _with_row_numbers(data: Any, argument: str) -> tuple[InputTable, WeightedRows]:
     """A raw table, and its checked targets and weights with each row's number in place of x."""
     table = None
     if not data_sets.is_data_set(data):
         _check_parts(data, argument)
-        table = raw_tables.as_frame(data[0])
-    if table is None or 0 in table.shape:
+        table = try_table(data[0])
+    if table is None or 0 in table.frame.shape:
         raise ValueError(
             f"With text, categories, dates or missing values, `{argument}` must hold a DataFrame "
             "or a 2-D array with at least one row. A data set cannot be used."
         )
-    y, weights = _read_targets(data, table.shape, argument)
-    return table, WeightedRows(np.arange(len(table))[:, None], y, weights)
+    y, weights = _read_targets(data, table.frame.shape, argument)
+    return table, WeightedRows(np.arange(len(y))[:, None], y, weights)
 
 
-def _encoded(
-    columns: Sequence[Column], table: pd.DataFrame, by_name: bool, argument: str, notes: list[str]
+def _transform(
+    preprocessor: TablePreprocessor, table: InputTable, argument: str, notes: list[str]
 ) -> np.ndarray:
-    if not by_name and table.shape[1] != len(columns):
-        raise ValueError(
-            f"`{argument}` has {table.shape[1]} columns, but the model has {len(columns)}. "
-            "Give both the same."
-        )
-    found: list[str] = []
+    """`preprocessor.transform`, with the argument's name in each error and note."""
+    new_notes: list[str] = []
     try:
-        matrix = encode(columns, table, by_name, found)
+        matrix = preprocessor.transform(table, new_notes)
     except ValueError as error:
         raise ValueError(f"In `{argument}`: {error}") from None
-    notes += [f"In `{argument}`: {note}" for note in found]
+    notes += [f"In `{argument}`: {note}" for note in new_notes]
     return matrix
 
 
@@ -189,7 +196,7 @@ def _split(rows: WeightedRows, share: float | None) -> tuple[WeightedRows, Weigh
     """The last `share` of the rows validates, as in `fit`, or else a fixed random fifth."""
     count = len(rows.x)
     order = np.arange(count) if share else np.random.default_rng(0).permutation(count)
-    first, last = np.split(order, [int(count * (1 - (share or HELD_SHARE)))])
+    first, last = np.split(order, [int(count * (1 - (share or VALIDATION_SHARE)))])
     return rows.take(first), rows.take(last)
 
 
@@ -200,23 +207,23 @@ def _from_data_set(
     first = _first_batch(data, "x", steps, "steps_per_epoch")
     names = _names_of(first[0])
 
-    def sample(held: bool) -> WeightedRows:
+    def sample(validation: bool) -> WeightedRows:
         batches = (_read(batch, names, "x") for batch in data_sets.read_batches(data, steps))
-        return _sample(rows.take(_is_held(rows, share) == held) for rows in batches)
+        return _sample(rows.take(_is_validation(rows, share) == validation) for rows in batches)
 
-    training = sample(held=False)
+    training = sample(validation=False)
     _weigh_classes(training, class_weight)  # inside a data set, its error would come wrapped
     rewrite = partial(_for_training, names=names, class_weight=class_weight, share=share)
     arguments = {**arguments, "x": data_sets.map_batches(data, rewrite, training.x.shape[1])}
     if not isinstance(data, keras.utils.PyDataset) or data_sets.is_endless(data):
         arguments.setdefault("shuffle", False)  # Keras cannot shuffle it, and would warn
     if share:
-        held = sample(held=True)
+        validation = sample(validation=True)
         # Copies of a row fall on one side, so training would miss whole kinds of row.
-        distinct = len(np.unique(np.hstack([held.x, held.y]), axis=0))
-        if distinct < min(MIN_DISTINCT_HELD, len(held.x) / 2):
+        distinct = len(np.unique(np.hstack([validation.x, validation.y]), axis=0))
+        if distinct < min(MIN_DISTINCT_VALIDATION_ROWS, len(validation.x) / 2):
             raise ValueError(_TOO_FEW_ROWS)
-        arguments["validation_data"] = tuple(held)
+        arguments["validation_data"] = tuple(validation)
     return TrialData(names, training, arguments)
 
 
@@ -230,12 +237,12 @@ def _first_batch(data: DataSet, argument: str, steps: int | None, steps_argument
     return first
 
 
-def _is_held(rows: WeightedRows, share: float) -> np.ndarray:
+def _is_validation(rows: WeightedRows, share: float) -> np.ndarray:
     """A row's values decide whether it validates, as a shuffled data set has no fixed places."""
     if not share:
         return np.zeros(len(rows.x), bool)
-    tickets = [zlib.crc32(row.tobytes()) for row in np.hstack([rows.x, rows.y])]
-    return np.array(tickets) < share * 2**32
+    hashes = [zlib.crc32(row.tobytes()) for row in np.hstack([rows.x, rows.y])]
+    return np.array(hashes) < share * 2**32
 
 
 def _for_training(
@@ -243,7 +250,7 @@ def _for_training(
 ) -> WeightedRows:
     """Validation rows get no weight. Dropping them would compile a step for every batch size."""
     rows = _weigh_classes(_read(batch, names, "x"), class_weight)
-    weights = np.where(_is_held(rows, share), 0, rows.weights / (1 - share))
+    weights = np.where(_is_validation(rows, share), 0, rows.weights / (1 - share))
     return WeightedRows(rows.x, rows.y, weights.astype("float32"))
 
 
@@ -256,22 +263,24 @@ def _sample(batches: Iterator[WeightedRows]) -> WeightedRows:
     return WeightedRows(**sample_rows(parts))
 
 
-def _held(given: Any, trial: TrialData) -> DataSet | tuple[np.ndarray, ...]:
+def _read_validation_data(
+    validation_data: Any, trial: TrialData
+) -> DataSet | tuple[np.ndarray, ...]:
     """The user's `validation_data`, read as the training rows were."""
     read = partial(_read, names=trial.names, argument="validation_data")
-    is_data_set = data_sets.is_data_set(given)
+    is_data_set = data_sets.is_data_set(validation_data)
     steps = trial.arguments.get("validation_steps")
     if is_data_set:
-        rows = read(_first_batch(given, "validation_data", steps, "validation_steps"))
+        rows = read(_first_batch(validation_data, "validation_data", steps, "validation_steps"))
     else:
-        rows = read(given)
+        rows = read(validation_data)
     columns = trial.sample.x.shape[1]
     if rows.x.shape[1] != columns:
         raise ValueError(
             f"`validation_data` has {rows.x.shape[1]} columns, but `x` has {columns}. "
             "Give both the same."
         )
-    return data_sets.map_batches(given, read, columns) if is_data_set else tuple(rows)
+    return data_sets.map_batches(validation_data, read, columns) if is_data_set else tuple(rows)
 
 
 def _check_share(share: object) -> None:
@@ -311,7 +320,7 @@ def _weigh_classes(rows: WeightedRows, class_weight: ClassWeight) -> WeightedRow
 
 
 def _names_of(x: object) -> Names:
-    return [plain_name(name) for name in x.columns] if isinstance(x, pd.DataFrame) else None
+    return plain_names(x.columns) if isinstance(x, pd.DataFrame) else None
 
 
 def _check_parts(batch: Any, argument: str) -> None:
@@ -333,11 +342,7 @@ def _read(batch: Any, names: Names, argument: str) -> WeightedRows:
     _check_parts(batch, argument)
     x = batch[0]
     if names and isinstance(x, pd.DataFrame):
-        x = x.rename(columns=plain_name)
-        for name in names:
-            if name not in x:
-                raise ValueError(f"Column {name!r} is missing from `{argument}`. Add it.")
-        x = x[names]
+        x = select_columns(x, names, argument)
     x = to_array(x).astype("float32")
     y, weights = _read_targets(batch, x.shape, argument)
     incomplete = np.flatnonzero(np.isnan(x).any(axis=0)).tolist()

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor, MonoKANWarning
-from keras_monokan.tabular import features as columns
+from keras_monokan.tabular.features import TablePreprocessor
+from keras_monokan.tabular.parsing.tables import InputTable
 from tests.helpers import loans
 
 pytestmark = pytest.mark.only_on("torch")  # all of this happens before Keras
@@ -21,7 +22,8 @@ def quick(*directions, **options):
 
 
 def encoded(table):
-    return columns.encode(columns.learn_columns(table, np.ones(len(table)), []), table, True, [])
+    preprocessor = TablePreprocessor.fit(InputTable(table, True), np.ones(len(table)), [])
+    return preprocessor.transform(table, [])
 
 
 def test_reordered_and_extra_columns_and_any_index_give_the_clean_result(regressor):

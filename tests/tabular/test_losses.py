@@ -1,6 +1,7 @@
 """Each loss against scikit-learn's, and the contributors' guide against the estimators."""
 
 import re
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,6 @@ from sklearn import metrics
 
 from keras_monokan import MonoKANRegressor
 from keras_monokan.tabular import losses
-from keras_monokan.tabular.features import column as base
 from keras_monokan.tabular.features import kinds
 from tests.helpers import ROOT, array, normal
 
@@ -61,11 +61,15 @@ def test_class_deviances_are_log_losses(loss):
     assert found == pytest.approx(metrics.log_loss(y, predicted), 1e-5)
 
 
+@pytest.fixture
+def restored_registries():
+    """Changes the dicts themselves back, since other modules hold them under their own names."""
+    with mock.patch.dict(kinds.KINDS), mock.patch.dict(losses.base.REGRESSION_LOSSES):
+        yield
+
+
 @pytest.mark.only_on("torch")
-def test_the_guides_loss_and_kind_need_no_other_change(monkeypatch, tmp_path):
-    monkeypatch.setattr(losses.base, "REGRESSION_LOSSES", dict(losses.base.REGRESSION_LOSSES))
-    known = base.KINDS.copy()
-    monkeypatch.setattr(base, "KINDS", known.copy())
+def test_the_guides_loss_and_kind_need_no_other_change(restored_registries, tmp_path):
     guide = (ROOT / "CONTRIBUTING.md").read_text()
     for block in re.findall(r"^```python\n(.*?)^```", guide, re.DOTALL | re.MULTILINE):
         exec(block, {})
@@ -74,5 +78,3 @@ def test_the_guides_loss_and_kind_need_no_other_change(monkeypatch, tmp_path):
     model = MonoKANRegressor.load(model.fit(table, y).save(tmp_path / "model"))
     assert model.score(table, y) > 0.95
     assert model.certify().holds
-    monkeypatch.undo()
-    assert known == base.KINDS == kinds.KINDS

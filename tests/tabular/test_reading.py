@@ -11,12 +11,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_monokan.tabular.features import Column, encode, learn_columns
-from keras_monokan.tabular.features.preprocessor import find_column
+from keras_monokan.tabular.features import Column, TablePreprocessor
+from keras_monokan.tabular.parsing.column_names import find_column
+from keras_monokan.tabular.parsing.tables import InputTable
 
 pytestmark = pytest.mark.only_on("torch")  # all of this happens before Keras
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 NAN = np.nan
+
+
+def learn_columns(table, counts, notes):
+    return TablePreprocessor.fit(InputTable(table, True), counts, notes).columns
 
 
 def learn(values, notes=None):
@@ -35,7 +40,7 @@ def read(values, trained=None):
 
 def notes_at_prediction(values, trained):
     notes = []
-    encode([learn(trained)], pd.DataFrame({"a": values}), True, notes)
+    TablePreprocessor([learn(trained)]).transform(pd.DataFrame({"a": values}), notes)
     return " ".join(notes)
 
 
@@ -261,7 +266,7 @@ def test_respelled_headers_match_where_one_alone_fits():
     def matrix(trained, names):
         columns = [Column(name, "number") for name in trained]
         table = pd.DataFrame([range(len(names))], columns=names)
-        return encode(columns, table, True, [])[0].tolist()
+        return TablePreprocessor(columns).transform(table, [])[0].tolist()
 
     assert matrix(["net income", "Köln"], ["KO\u0308LN", "\ufeffNet_Income "]) == [1, 0]
     assert matrix(["rate"], ["Rate", "rate"]) == [1]

@@ -11,7 +11,7 @@ from keras_monokan.tabular import parsing
 from keras_monokan.tabular.features.column import KINDS, LARGEST, Column, Kind, kind_of
 from keras_monokan.tabular.features.parts import CalendarPart, LevelFlag, Part, TargetEncodedPart
 from keras_monokan.tabular.parsing import labels as spellings
-from keras_monokan.tabular.parsing.cells import BLANKS, fold, is_placeholder
+from keras_monokan.tabular.parsing.cells import BLANKS, fold_case, is_placeholder
 
 __all__ = ["KINDS", "LARGEST", "Column", "Kind", "kind_of"]
 
@@ -129,7 +129,7 @@ class NumberKind(Kind):
 
     def numbers(self, column: Column, values: pd.Series) -> np.ndarray:
         if column.binary or list(column.span) in ([0, 0], [1, 1]):
-            values = spellings.answers_as_numbers(values)
+            values = spellings.yes_no_as_numbers(values)
         trained = parsing.Notation(column.decimal, column.symbol)
         return parsing.read_numbers(values, trained, column.span)[0]
 
@@ -241,7 +241,7 @@ class OrderedKind(_TextKind):
     def transform_warnings(self, column: Column, values: pd.Series, codes: np.ndarray) -> list[str]:
         labels = parsing.to_labels(values)
         unknown = np.isnan(codes)
-        unknown[unknown] = [fold(label) not in BLANKS for label in labels[unknown]]
+        unknown[unknown] = [fold_case(label) not in BLANKS for label in labels[unknown]]
         notes = super().transform_warnings(column, values[~unknown], codes[~unknown])
         if unknown.any():
             notes.append(
@@ -259,12 +259,12 @@ class YesNoKind(_TextKind):
     name = "yes_no"
 
     def recognises(self, values: pd.Series) -> bool:
-        return spellings.holds_answers(values)
+        return spellings.holds_yes_no(values)
 
     def learn(self, values: pd.Series, name: str | int, counts: np.ndarray) -> Column:
         sizes = _level_counts(values, counts)
-        answers = [spellings.answer(label) for label in sizes.index]
-        no, yes = (sizes[[answer is side for answer in answers]] for side in (False, True))
+        answers = [spellings.yes_no(label) for label in sizes.index]
+        no, yes = (sizes[[yes_no is side for yes_no in answers]] for side in (False, True))
         column = Column(name, self.name, levels=[no.idxmax(), yes.idxmax()])
         share = float(yes.sum() / (no.sum() + yes.sum()))
         return replace(self.with_statistics(column, values, counts), fill=share)

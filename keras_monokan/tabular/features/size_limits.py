@@ -1,4 +1,4 @@
-"""The largest tables that a fit takes. Past them it would run out of memory, and not say why."""
+"""Limits on a table's size. A larger table would exhaust memory without a clear error."""
 
 from collections.abc import Sequence
 

@@ -51,13 +51,13 @@ def thousands_notes(columns: Sequence[Column], given: Sequence[pd.Series]) -> li
             continue
         numbers = column.reader.numbers(column, values)
         numbers = abs(numbers[~np.isnan(numbers)])
-        broken = numbers[numbers % 1 != 0]
-        if not len(broken) or broken.min() < 1 or numbers.max() >= 1000:
+        fractional = numbers[numbers % 1 != 0]
+        if not len(fractional) or fractional.min() < 1 or numbers.max() >= 1000:
             continue
-        if (broken.round(3) == broken).all() and (broken.round(2) != broken).any():
+        if (fractional.round(3) == fractional).all() and (fractional.round(2) != fractional).any():
             notes.append(
-                f"Column {column.name!r} has numbers such as {broken[0]:.3f} in "
-                f"{count_rows(len(broken))}, while {with_comma[0]!r} has decimal commas. They "
+                f"Column {column.name!r} has numbers such as {fractional[0]:.3f} in "
+                f"{count_rows(len(fractional))}, while {with_comma[0]!r} has decimal commas. They "
                 'count as decimals. If they are thousands, read the file with decimal="," and '
                 'thousands=".".'
             )
@@ -65,7 +65,7 @@ def thousands_notes(columns: Sequence[Column], given: Sequence[pd.Series]) -> li
 
 
 def _is_saved_index(values: pd.Series) -> bool:
-    name = cells.fold(str(values.name))
+    name = cells.fold_case(str(values.name))
     unnamed = _UNNAMED.fullmatch(name)
     if not (unnamed or _COUNTER_NAME.fullmatch(name)):
         return False
@@ -83,7 +83,7 @@ def _rows_where(values: pd.Series, words: set[str]) -> np.ndarray:
     if values.dtype.kind not in "OU":
         return np.zeros(len(values), bool)
     rows, distinct = cells.distinct(values)
-    hits = [isinstance(value, str) and cells.fold(value) in words for value in distinct]
+    hits = [isinstance(value, str) and cells.fold_case(value) in words for value in distinct]
     return np.array([*hits, False])[rows]
 
 
@@ -91,9 +91,9 @@ def _blank_rows(data: list[pd.Series], rows: int) -> tuple[np.ndarray, list[floa
     """Which rows are blank throughout, and each column's share of blanks in the other rows."""
     blank, counts = np.ones(rows, bool), []
     for values in data:
-        own = values.isna().to_numpy() | _rows_where(values, {""})
-        blank &= own
-        counts.append(own.sum())
+        is_blank = values.isna().to_numpy() | _rows_where(values, {""})
+        blank &= is_blank
+        counts.append(is_blank.sum())
         if not blank.any():
             break
     return blank, [(count - blank.sum()) / max(rows - blank.sum(), 1) for count in counts]
@@ -116,7 +116,7 @@ def _wrong_separator(table: pd.DataFrame) -> list[str]:
 
 def _title_as_header(table: pd.DataFrame) -> list[str]:
     """pandas calls the title's empty cells "Unnamed", or makes an index of the columns before."""
-    names = [cells.fold(str(name)) for name in table.columns]
+    names = [cells.fold_case(str(name)) for name in table.columns]
     top = table.iloc[:5]
     if len(names) == 1:
         has_title = isinstance(table.index, pd.MultiIndex) and not any(table.index.names)
@@ -153,11 +153,11 @@ def _repeated_header(table: pd.DataFrame) -> list[str]:
         return []  # a header among the rows turns every column into text
     repeated = np.ones(len(table), bool)
     for position, name in enumerate(table.columns):
-        repeated &= _rows_where(table.iloc[:, position], {cells.fold(str(name))})
+        repeated &= _rows_where(table.iloc[:, position], {cells.fold_case(str(name))})
         if not repeated.any():
             return []
     return [
-        f"Column {table.columns[0]!r} and the others hold their own names in "
+        f"Column {table.columns[0]!r} and the others hold their is_blank names in "
         f"{count_rows(int(repeated.sum()))}, first at position {repeated.argmax()}. That looks "
         "like a repeated header. Drop such rows."
     ]
@@ -186,8 +186,8 @@ def _units_row(table: pd.DataFrame, columns: Sequence[Column]) -> list[str]:
 def _totals(table: pd.DataFrame, columns: Sequence[Column], row: int) -> list[str]:
     start = f"1 row, at position {row}, looks like totals:"
     for position, value in enumerate(table.iloc[row]):
-        is_total = isinstance(value, str) and _TOTAL.fullmatch(cells.fold(value))
-        if is_total and _rows_where(table.iloc[:, position], {cells.fold(value)}).sum() == 1:
+        is_total = isinstance(value, str) and _TOTAL.fullmatch(cells.fold_case(value))
+        if is_total and _rows_where(table.iloc[:, position], {cells.fold_case(value)}).sum() == 1:
             return [f"{start} column {table.columns[position]!r} says {value!r}. Drop it."]
     sums = [
         column.name

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from types import ModuleType
 from typing import Any, Self
 
@@ -257,14 +257,6 @@ def regression_loss(settings: Mapping[str, Any]) -> Loss:
     if settings["tweedie_power"] != 1.5 and not isinstance(loss, Tweedie):
         power = settings["tweedie_power"]
         raise ValueError(f'`tweedie_power` is {power!r}, which needs loss="tweedie".')
-    if settings["exposure"] is not None:
-        if not isinstance(settings["exposure"], str | Integral):
-            raise ValueError(
-                "`exposure` takes the name of a column of `X`. Received a "
-                f"{type(settings['exposure']).__name__}. Put the values into `X`."
-            )
-        if not isinstance(loss, LogLink):
-            raise ValueError(
-                f'`exposure` needs loss="poisson", "gamma" or "tweedie", not {name!r}.'
-            )
+    if settings["exposure"] is not None and not isinstance(loss, LogLink):
+        raise ValueError(f'`exposure` needs loss="poisson", "gamma" or "tweedie", not {name!r}.')
     return loss

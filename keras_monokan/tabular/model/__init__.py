@@ -1,5 +1,5 @@
-"""Assembles a trained network into a Keras model, and gives the proof its layers' rules."""
+"""Stage 4: the Keras model that holds a trained network, and the proof's rules for its layers."""
 
-from keras_monokan.tabular.model.table_model import TableModel
+from keras_monokan.tabular.model.table_model import TableHolder, TableModel
 
-__all__ = ["TableModel"]  # pickles of version 2 name it here
+__all__ = ["TableHolder", "TableModel"]

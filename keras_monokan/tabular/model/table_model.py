@@ -1,4 +1,4 @@
-"""One typed view of an estimator's Keras model. The view itself is never saved."""
+"""`TableModel`, a view of an estimator's Keras model. The view itself is never saved."""
 
 import math
 from collections.abc import Sequence
@@ -16,16 +16,15 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.table_interfaces import ClaimHolder
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.edges import to_numpy
-from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features import Column, TablePreprocessor
 from keras_monokan.tabular.features.column_options import exposure_position
 from keras_monokan.tabular.features.parts import ValuePart
-from keras_monokan.tabular.features.preprocessor import read_matrix
 from keras_monokan.tabular.model.layers import ColumnEncoder, Exposure, Link
 from keras_monokan.types import Table, Tensor
 
 # A value gets a warning if it lies this many training ranges outside its own, and moves a score
 # this much: half a standard deviation of the target, or odds or a mean by a factor of 1.65.
-FAR, MUCH = 1.5, 0.5
+FAR_RANGES, LARGE_EFFECT = 1.5, 0.5
 MAX_BATCH_ROWS, MAX_BATCH_VALUES = 4096, 2**24
 # Each model without its link, compiled once. Predicting must not change an estimator's attributes.
 _SCORERS: WeakKeyDictionary[keras.Model, CompiledFunction] = WeakKeyDictionary()
@@ -33,13 +32,14 @@ _SCORERS: WeakKeyDictionary[keras.Model, CompiledFunction] = WeakKeyDictionary()
 
 @dataclass(frozen=True)
 class TableModel:
-    """A `Sequential` of an encoder, `MonoKANDense` layers and a link.
+    """Gives access to the encoder, the `MonoKANDense` layers and the link of a table's model.
 
-    With an exposure it is a functional model, in which that layer follows the link.
+    The model is a `Sequential`. With an exposure it is a functional model, in which the `Exposure`
+    layer follows the link.
 
     Attributes:
         by_name: Whether the training table's columns had names.
-        classes: A classifier's labels as it shows them, or None.
+        classes: A classifier's `classes_`, or None.
         order: The same labels as the outputs have them, lowest first.
         owner: The estimator's class, for messages.
         target: The name that the training targets came with, if any.
@@ -103,6 +103,10 @@ class TableModel:
     def columns(self) -> Sequence[Column]:
         return self.encoder.columns
 
+    @property
+    def preprocessor(self) -> TablePreprocessor:
+        return TablePreprocessor(self.columns, self.by_name, self.owner)
+
     def matrix(self, table: Table) -> np.ndarray:
         """A table as the Keras model takes it. One warning says what was assumed."""
         notes: list[str] = []
@@ -112,29 +116,29 @@ class TableModel:
 
     def read(self, table: Table, notes: list[str]) -> np.ndarray:
         """`matrix`, which adds to `notes` in place of warning."""
-        matrix = read_matrix(table, self.columns, self.by_name, self.owner, notes)
-        notes += self._far_values(matrix)
+        matrix = self.preprocessor.transform(table, notes)
+        notes += self._far_value_notes(matrix)
         return matrix
 
-    def _far_values(self, matrix: np.ndarray) -> list[str]:
+    def _far_value_notes(self, matrix: np.ndarray) -> list[str]:
         """The first layer's outer knots are the ends of each column's training range."""
         knots, notes = to_numpy(self.layers[0].knots), []
         for part, low, high in zip(self.encoder.parts, knots[:, 0], knots[:, -1], strict=True):
             column, x = self.columns[part.column], matrix[:, part.column]
             if not isinstance(part, ValuePart) or column.limits or column.is_text:
                 continue
-            far = abs(x - (low + high) / 2) > (FAR + 0.5) * (high - low)
+            far = abs(x - (low + high) / 2) > (FAR_RANGES + 0.5) * (high - low)
             if not far.any():
                 continue
             rows = matrix[far & ~np.isin(x, column.special)]
             if not len(rows):
                 continue
-            held = rows.copy()
-            held[:, part.column] = rows[:, part.column].clip(low, high)
-            moved = ~(abs(self.scores(rows) - self.scores(held)).max(axis=1) < MUCH)
+            clipped = rows.copy()
+            clipped[:, part.column] = rows[:, part.column].clip(low, high)
+            moved = ~(abs(self.scores(rows) - self.scores(clipped)).max(axis=1) < LARGE_EFFECT)
             if moved.any():
                 shown = np.array([rows[moved, part.column][0], low, high])
-                value, least, most = (_shown(column, number) for number in shown)
+                value, least, most = (_format_code(column, number) for number in shown)
                 notes.append(
                     f"Column {column.name!r} has values such as {value}, far outside its training "
                     f"range of {least} to {most}, that move the prediction a lot in "
@@ -148,17 +152,17 @@ class TableModel:
         return self.link.in_float64(self.scores(matrix)) * self.exposures(matrix)[:, None]
 
     def predictions(self, outputs: Tensor) -> Tensor:
-        """A regressor's: one number a row, unless they are a list of quantiles."""
+        """A regressor's predictions: one number per row, or one per row and quantile."""
         return outputs if self.link.quantiles else outputs[:, 0]
 
     def exposures(self, matrix: np.ndarray) -> np.ndarray:
-        """Each row's, which is 1 in a model that has none."""
+        """Each row's exposure, which is 1 in a model without one."""
         if self.exposure is None:
             return np.ones(len(matrix))
         return np.maximum(matrix[:, self.exposure.position].astype(float), 0)
 
     def scores(self, matrix: np.ndarray) -> np.ndarray:
-        """What the link is given."""
+        """The output of the last `MonoKANDense`, before the link."""
         if self.model not in _SCORERS:
             _SCORERS.setdefault(self.model, CompiledFunction.chain([self.encoder, *self.layers]))
         return predict_in_batches(_SCORERS[self.model], matrix, self._batch_size())
@@ -176,11 +180,11 @@ class TableModel:
 
     @property
     def labels_by_median(self) -> bool:
-        """Clipping piles mass on the outer classes, so the most probable one could fall."""
+        """Whether to predict the median class. Under clipping, the most probable one could fall."""
         return len(self.link.offsets) > 1 and self.link.bounds != OPEN
 
     def probabilities(self, outputs: np.ndarray) -> np.ndarray:
-        """Those of `classes`, from a softmax or from P(y >= k) for each class but the lowest."""
+        """The probabilities of `classes`, from a softmax or from each P(y >= k)."""
         if self.link.activation != "softmax":
             outputs = -np.diff(outputs, prepend=1.0, append=0.0) + 0.0
         return outputs[:, self.ranks]
@@ -191,13 +195,13 @@ class TableModel:
         return np.asarray(self.classes)[self.probabilities(outputs).argmax(axis=1)]
 
 
-def _shown(column: Column, number: float) -> str:
+def _format_code(column: Column, number: float) -> str:
     (value,) = column.decode(np.array([number]))
     return format_number(value) if isinstance(value, float) else str(value)
 
 
 class TableHolder(ClaimHolder):
-    """An estimator, as the parts that do not import scikit-learn know it."""
+    """The interface of an estimator, for the modules that do not import scikit-learn."""
 
     def table_model(self) -> TableModel:
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Reads one pandas column, of whatever dtype, as numbers, as dates or as category labels."""
+"""Stage 1: reads a user's table, and each of its columns as numbers, dates or labels."""
 
 from keras_monokan.tabular.parsing.cells import holds, is_categorical, is_ordered, require_scalars
 from keras_monokan.tabular.parsing.dates import holds_dates, read_dates, to_days

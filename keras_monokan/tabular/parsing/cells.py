@@ -1,4 +1,4 @@
-"""What a column's dtype says, and the distinct values of one whose dtype says nothing."""
+"""Basics for reading cells: normalised text, words for missing, and a column's distinct values."""
 
 import re
 import unicodedata
@@ -19,15 +19,16 @@ _PLAIN_PUNCTUATION = str.maketrans("‘’“”‐–—−", "''\"\"----")
 _SAMPLE = 2000
 
 
-def tidy(text: str) -> str:
+def normalise(text: str) -> str:
     """Text in one Unicode form, with plain quotes and dashes, and no spare spaces."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).translate(_PLAIN_PUNCTUATION)
     return " ".join(text.split())
 
 
-def fold(text: str) -> str:
-    return tidy(text).casefold()
+def fold_case(text: str) -> str:
+    """Normalised text without case."""
+    return normalise(text).casefold()
 
 
 def is_categorical(column: pd.Series) -> bool:
@@ -40,14 +41,15 @@ def is_ordered(column: pd.Series) -> bool:
     return bool(getattr(column.dtype, "pyarrow_dtype", column.dtype).ordered)
 
 
-def is_loose(column: pd.Series) -> bool:
-    """Whether only the values can say what the column holds."""
+def is_untyped(column: pd.Series) -> bool:
+    """Whether the dtype is text or object, so that only the values say what the column holds."""
     declared = is_categorical(column) or isinstance(column.dtype, pd.PeriodDtype)
     return not declared and column.dtype.kind not in "biufcMm"
 
 
 def require_scalars(column: pd.Series) -> None:
-    if not is_loose(column) or types.infer_dtype(column) == "string":
+    """Refuse a column with a list or a dict in a cell."""
+    if not is_untyped(column) or types.infer_dtype(column) == "string":
         return
     for value in column.to_numpy(object):
         if not types.is_scalar(value):
@@ -68,24 +70,25 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_placeholder(value: object) -> bool:
-    return isinstance(value, str) and fold(value) in PLACEHOLDERS
+    """Whether it is text that means "missing" among numbers or dates."""
+    return isinstance(value, str) and fold_case(value) in PLACEHOLDERS
 
 
 def sample(column: pd.Series) -> list[object]:
-    """Values from all over a loose column that are not missing: enough to tell its kind."""
-    if not is_loose(column):
+    """Values from all over an untyped column that are not missing: enough to tell its kind."""
+    if not is_untyped(column):
         return []
     present = column.dropna()
     for step in (len(present) // _SAMPLE + 1, 1):  # all rows, if the first try finds no value
-        found = [value for value in present.iloc[::step].tolist() if not is_placeholder(value)]
-        if found:
+        values = [value for value in present.iloc[::step].tolist() if not is_placeholder(value)]
+        if values:
             break
-    return found
+    return values
 
 
 def holds(column: pd.Series, *kinds: type) -> bool:
     """Whether a column of objects has values, and all are of these types."""
-    some = sample(column)
-    if not some or not all(isinstance(value, kinds) for value in some):
+    examples = sample(column)
+    if not examples or not all(isinstance(value, kinds) for value in examples):
         return False
     return all(isinstance(value, kinds) or is_placeholder(value) for value in distinct(column)[1])

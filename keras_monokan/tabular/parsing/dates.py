@@ -44,10 +44,10 @@ _SHORT = re.compile(r"\d+ \d+ \d\d")
 
 
 def holds_dates(column: pd.Series) -> bool:
-    """Whether most of a loose column is dates, as objects or as text."""
+    """Whether most of an untyped column is dates, as objects or as text."""
     values = cells.sample(column)
     dates = sum(isinstance(value, datetime.date | np.datetime64) for value in values)
-    texts = [cells.fold(value) for value in values if isinstance(value, str)]
+    texts = [cells.fold_case(value) for value in values if isinstance(value, str)]
     days = [_fields(match["day"]) for match in map(_DATE.fullmatch, texts) if match]
     if not values or 2 * (dates + len(days)) < len(values):
         return False
@@ -103,7 +103,7 @@ def _read_text(column: pd.Series, values: np.ndarray, trained: str) -> tuple[np.
     """Days and times of day are parsed apart, since each has few distinct values."""
     dates, times = [], []
     for value in values:
-        match = _DATE.fullmatch(cells.fold(value)) if isinstance(value, str) else None
+        match = _DATE.fullmatch(cells.fold_case(value)) if isinstance(value, str) else None
         if not match:
             raise _not_a_date(column, value)
         dates.append(match["day"])

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan.tabular.parsing import cells
-from keras_monokan.tabular.parsing.cells import fold, tidy
+from keras_monokan.tabular.parsing.cells import fold_case, normalise
 
 T = TypeVar("T")
 
-_ANSWERS = {
+_YES_NO = {
     **dict.fromkeys(("yes", "y", "true", "t", "1", "1.0"), True),
     **dict.fromkeys(("no", "n", "false", "f", "0", "0.0"), False),
 }
@@ -53,27 +53,27 @@ def declared_order(column: pd.Series) -> list[str]:
     ]
 
 
-def answer(text: str) -> bool | None:
+def yes_no(text: str) -> bool | None:
     """True for a spelling of yes, False for one of no, and else None."""
-    return _ANSWERS.get(fold(text))
+    return _YES_NO.get(fold_case(text))
 
 
-def holds_answers(column: pd.Series) -> bool:
-    """Whether a loose column has both yes and no, some as words, and else only blanks."""
-    some = cells.sample(column)
-    if not some or any(answer(label(value)) is None for value in some):
+def holds_yes_no(column: pd.Series) -> bool:
+    """Whether an untyped column has both yes and no, examples as words, and else only blanks."""
+    examples = cells.sample(column)
+    if not examples or any(yes_no(label(value)) is None for value in examples):
         return False
     values = [value for value in cells.distinct(column)[1] if not cells.is_placeholder(value)]
-    has_words = any(isinstance(value, str) and tidy(value).isalpha() for value in values)
-    return has_words and {answer(label(value)) for value in values} == {True, False}
+    has_words = any(isinstance(value, str) and normalise(value).isalpha() for value in values)
+    return has_words and {yes_no(label(value)) for value in values} == {True, False}
 
 
-def answers_as_numbers(column: pd.Series) -> pd.Series:
+def yes_no_as_numbers(column: pd.Series) -> pd.Series:
     """The column with 1 and 0 for its words for yes and no."""
     if column.dtype.kind != "O" and column.dtype.kind != "U":
         return column
     rows, values = cells.distinct(column)
-    numbers = [_ANSWERS.get(fold(v), v) if isinstance(v, str) else v for v in values]
+    numbers = [_YES_NO.get(fold_case(v), v) if isinstance(v, str) else v for v in values]
     return pd.Series(np.array([*numbers, None], object)[rows], name=column.name, dtype=object)
 
 
@@ -82,88 +82,90 @@ def find_levels(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray:
 
     An exact match wins. After it come ever looser ones, each only where one level alone fits.
     """
-    found = pd.Index(levels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
-    left = np.flatnonzero(found < 0).tolist()
+    positions = pd.Index(levels, dtype=object).get_indexer(pd.Index(labels, dtype=object))
+    left = np.flatnonzero(positions < 0).tolist()
     if not left:
-        return found
-    for key in _loosenings(levels):
+        return positions
+    for key in _matching_keys(levels):
         groups = _group(range(len(levels)), [key(level) for level in levels])
         for index in left:
             fitting = groups.get(key(labels[index]), [])
             if len(fitting) == 1:
-                found[index] = fitting[0]
-        left = [index for index in left if found[index] < 0]
+                positions[index] = fitting[0]
+        left = [index for index in left if positions[index] < 0]
         if not left:
-            return found
+            return positions
     if "" in levels:
-        blank = [k for k in left if fold(labels[k]) in cells.PLACEHOLDERS - {"none"}]
-        found[blank] = list(levels).index("")
-    return found
+        blank = [k for k in left if fold_case(labels[k]) in cells.PLACEHOLDERS - {"none"}]
+        positions[blank] = list(levels).index("")
+    return positions
 
 
 def merge_spellings(sizes: Mapping[str, float]) -> dict[str, str]:
-    """For each label that respells a commoner one, that one. `sizes` counts their rows."""
-    both_answers = _has_both_answers(sizes)
-    widths = {len(word) for word in map(tidy, sizes) if word.isdigit() and word[0] == "0"}
+    """For each label that respells a more common one, that one. `sizes` counts their rows."""
+    has_yes_and_no = _has_yes_and_no(sizes)
+    widths = {len(word) for word in map(normalise, sizes) if word.isdigit() and word[0] == "0"}
     width = widths.pop() if len(widths) == 1 else 0  # of the codes that kept their zeros
 
     def key(text: str) -> str:
-        if both_answers and answer(text) is not None:
-            return "yes" if answer(text) else "no"
+        if has_yes_and_no and yes_no(text) is not None:
+            return "yes" if yes_no(text) else "no"
         word = _fold_words(text)
         return word.zfill(width) if word.isdigit() else word
 
     merged = {}
     for group in _group(sizes, [key(text) for text in sizes]).values():
         if len(group) > 1:
-            kept = min(group, key=lambda t: (_lost_zeros(t, width), -sizes[t], t != tidy(t), t))
+            kept = min(
+                group, key=lambda t: (_lost_zeros(t, width), -sizes[t], t != normalise(t), t)
+            )
             merged.update({text: kept for text in group if text != kept})
     return merged
 
 
 def is_doubtful(spelling: str, level: str) -> bool:
     """Whether two merged labels might be different codes, as "x7Gq" and "X7gq", or 7 and 07."""
-    words = {tidy(spelling), tidy(level)}
-    if len(words) == 1 or (answer(spelling) is not None and not "".join(words).isdigit()):
+    words = {normalise(spelling), normalise(level)}
+    if len(words) == 1 or (yes_no(spelling) is not None and not "".join(words).isdigit()):
         return False
     has_digits = any(letter.isdigit() for letter in level)
-    return has_digits and " " not in tidy(level)
+    return has_digits and " " not in normalise(level)
 
 
 def _lost_zeros(text: str, width: int) -> bool:
-    return tidy(text).isdigit() and len(tidy(text)) < width
+    return normalise(text).isdigit() and len(normalise(text)) < width
 
 
-def _loosenings(levels: Sequence[str]) -> Iterable[Callable[[str], str | None]]:
+def _matching_keys(levels: Sequence[str]) -> Iterable[Callable[[str], str | None]]:
     """Keys under which a label and a level are the same, strictest first. None matches nothing."""
-    yield tidy
-    case_matters = len(set(map(fold, levels))) < len(set(map(tidy, levels)))
-    without_case = _fold_words if case_matters else fold
+    yield normalise
+    case_matters = len(set(map(fold_case, levels))) < len(set(map(normalise, levels)))
+    without_case = _fold_words if case_matters else fold_case
     yield without_case
     yield lambda text: _SPACE_BY_A_WORD.sub("", without_case(text))
     yield _without_zeros
-    if _has_both_answers(levels):
-        yield lambda text: {True: "yes", False: "no", None: None}[answer(text)]
-    yield lambda text: "" if fold(text) in cells.BLANKS else None
+    if _has_yes_and_no(levels):
+        yield lambda text: {True: "yes", False: "no", None: None}[yes_no(text)]
+    yield lambda text: "" if fold_case(text) in cells.BLANKS else None
 
 
 def _fold_words(text: str) -> str:
     """Without case, unless it is a short code."""
-    folded = fold(text)
-    return tidy(text) if _SHORT_CODE.fullmatch(folded) else folded
+    folded = fold_case(text)
+    return normalise(text) if _SHORT_CODE.fullmatch(folded) else folded
 
 
 def _without_zeros(text: str) -> str | None:
-    match = _WHOLE_NUMBER.fullmatch(tidy(text))
+    match = _WHOLE_NUMBER.fullmatch(normalise(text))
     return match[1] if match else None
 
 
-def _has_both_answers(labels: Iterable[str]) -> bool:
+def _has_yes_and_no(labels: Iterable[str]) -> bool:
     """Among other labels only whole words count: N may be north, and 1 a number."""
-    words = set(map(fold, labels)) - cells.PLACEHOLDERS
-    if not words <= _ANSWERS.keys() or {"y", "n", "t", "f"} <= words:
+    words = set(map(fold_case, labels)) - cells.PLACEHOLDERS
+    if not words <= _YES_NO.keys() or {"y", "n", "t", "f"} <= words:
         words &= {"yes", "no", "true", "false"}
-    return {_ANSWERS[word] for word in words} == {True, False}
+    return {_YES_NO[word] for word in words} == {True, False}
 
 
 def _group(items: Iterable[T], keys: Iterable[str | None]) -> dict[str | None, list[T]]:

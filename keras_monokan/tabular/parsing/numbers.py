@@ -17,7 +17,7 @@ _SIGNS = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "INR":
 _CODES = "USD EUR GBP JPY INR CHF CAD AUD NZD CNY HKD SGD SEK NOK DKK PLN CZK HUF BRL MXN ZAR KRW"
 _UNIT = rf"%|(?:US|CA|AU|NZ|HK|[ACRS])?\$|[£¥\u20a0-\u20bf]|zł|Kč|kr\.?|{_CODES.replace(' ', '|')}"
 # Any run of digits and marks, between signs and a unit. `_DIGITS` says if the run is well formed.
-_WRITTEN = re.compile(
+_NUMBER = re.compile(
     rf"(?P<before>[-+(]?) ?(?P<prefix>{_UNIT})? ?(?P<inside>[-+(]?) ?"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?(?:[eE][-+]?\d+)?)"
     rf" ?(?P<close>\)?) ?(?P<suffix>{_UNIT})? ?(?P<after>[-)]?)"
@@ -45,7 +45,9 @@ class Notation(NamedTuple):
     unit: str = ""
 
 
-class _Written(NamedTuple):
+class _NumberText(NamedTuple):
+    """A number as text, split into its sign, its digits with their marks, and its unit."""
+
     text: str
     sign: int
     digits: str
@@ -54,11 +56,11 @@ class _Written(NamedTuple):
 
 def holds_numbers(column: pd.Series) -> bool:
     """Numbers that came in as text count, so that they never pass as a category."""
-    if not cells.is_loose(column):
+    if not cells.is_untyped(column):
         return column.dtype.kind in "biufc"
     values = cells.sample(column)
     if not values:  # Blanks make an empty column. Words such as "none" and "unknown" are labels.
-        return not any(cells.tidy(str(value)) for value in cells.distinct(column)[1])
+        return not any(cells.normalise(str(value)) for value in cells.distinct(column)[1])
     numbers = sum(
         isinstance(value, Real | decimal.Decimal | np.bool_) or bool(_split(str(value)))
         for value in values
@@ -68,9 +70,11 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def holds_codes(column: pd.Series) -> bool:
     """Whether a column that looks like numbers has leading zeros, as postcodes do."""
-    if not cells.is_loose(column):
+    if not cells.is_untyped(column):
         return False
-    words = [cells.tidy(value) for value in cells.distinct(column)[1] if isinstance(value, str)]
+    words = [
+        cells.normalise(value) for value in cells.distinct(column)[1] if isinstance(value, str)
+    ]
     code = next(filter(_CODE.fullmatch, words), None)
     if code is None:
         return False
@@ -85,7 +89,7 @@ def holds_codes(column: pd.Series) -> bool:
 
 
 def shows_decimal_comma(column: pd.Series) -> bool:
-    """Whether a value of a loose column can only be read with a decimal comma."""
+    """Whether a value of an untyped column can only be read with a decimal comma."""
     texts = (_split(value) for value in cells.sample(column) if isinstance(value, str))
     return any(
         _DIGITS[","].fullmatch(text.digits) and not _DIGITS["."].fullmatch(text.digits)
@@ -138,7 +142,7 @@ def _read_values(
         with contextlib.suppress(TypeError, ValueError):  # plain numbers need no closer look
             return np.array([float(value) for value in values]), Notation()
     numbers = np.full(len(values), np.nan)
-    written: dict[int, _Written] = {}
+    written: dict[int, _NumberText] = {}
     for index, value in enumerate(values):
         parts = _split(value) if isinstance(value, str) else None
         if parts:
@@ -165,11 +169,11 @@ def _read_values(
     return numbers, Notation(shown, unit)
 
 
-def _split(text: str) -> _Written | None:
+def _split(text: str) -> _NumberText | None:
     """The sign, digits and unit of a number, or None if the text is not one."""
     if not text.isascii() and any(unicodedata.category(letter) == "No" for letter in text):
         return None  # NFKC would turn 10² into 102
-    match = _WRITTEN.fullmatch(cells.tidy(text))
+    match = _NUMBER.fullmatch(cells.normalise(text))
     if not match:
         return None
     before, prefix, inside, digits, close, suffix, after = match.groups()
@@ -177,7 +181,7 @@ def _split(text: str) -> _Written | None:
     if signs not in ("", "+", "-", "()") or (prefix and suffix):
         return None
     unit = prefix or suffix or ""
-    return _Written(text, -1 if signs in ("-", "()") else 1, digits, _SIGNS.get(unit, unit))
+    return _NumberText(text, -1 if signs in ("-", "()") else 1, digits, _SIGNS.get(unit, unit))
 
 
 def _to_float(column: pd.Series, value: SupportsFloat | str) -> float:
@@ -187,7 +191,7 @@ def _to_float(column: pd.Series, value: SupportsFloat | str) -> float:
         raise _not_a_number(column, value) from None
 
 
-def _unit(column: pd.Series, texts: list[_Written], trained: str) -> str:
+def _unit(column: pd.Series, texts: list[_NumberText], trained: str) -> str:
     examples = {text.unit: text.text for text in reversed(texts) if text.unit}
     if len(examples) > 1:
         first, second, *_ = examples.values()
@@ -204,7 +208,7 @@ def _unit(column: pd.Series, texts: list[_Written], trained: str) -> str:
     return unit
 
 
-def _decimal_mark(column: pd.Series, texts: list[_Written], trained: str) -> str:
+def _decimal_mark(column: pd.Series, texts: list[_NumberText], trained: str) -> str:
     """The one mark that reads every value, or "" if none needs a choice."""
     marked = [text for text in texts if not text.digits.isdigit()]
     misfits = {
@@ -223,21 +227,23 @@ def _decimal_mark(column: pd.Series, texts: list[_Written], trained: str) -> str
     if point or comma:
         return "," if point else "."
     # All that is left with a mark is like 1,234 or 1.234.
-    open_ = [text for text in marked if "," in text.digits or "." in text.digits]
-    if not open_ or trained:
+    ambiguous = [text for text in marked if "," in text.digits or "." in text.digits]
+    if not ambiguous or trained:
         return trained
-    if all("." in text.digits and text.text.strip("+- ") == text.digits for text in open_):
+    if all("." in text.digits and text.text.strip("+- ") == text.digits for text in ambiguous):
         return ""  # plain numbers, as Python and pandas read them
-    if all("." in text.digits and text.unit == "%" for text in open_):
+    if all("." in text.digits and text.unit == "%" for text in ambiguous):
         return "."  # a rate such as 4.125%
-    if all("," in text.digits for text in open_) and any(t.unit in ("$", "£") for t in open_):
+    if all("," in text.digits for text in ambiguous) and any(
+        t.unit in ("$", "£") for t in ambiguous
+    ):
         return "."
-    marks = {"," if "," in text.digits else "." for text in open_}
+    marks = {"," if "," in text.digits else "." for text in ambiguous}
     # As decimals, 12,500 keeps its trailing zeros, so 950 would have been written 950,000.
     has_whole = any(text.digits.isdigit() and int(text.digits) for text in texts)
-    if len(marks) == 1 and has_whole and any(text.digits.endswith("0") for text in open_):
+    if len(marks) == 1 and has_whole and any(text.digits.endswith("0") for text in ambiguous):
         return "." if marks == {","} else ","
-    raise _unclear_mark(column, open_[0])
+    raise _unclear_mark(column, ambiguous[0])
 
 
 def _are_fractions(
@@ -267,7 +273,7 @@ def _not_a_number(column: pd.Series, value: object) -> ValueError:
     )
 
 
-def _unclear_mark(column: pd.Series, text: _Written) -> ValueError:
+def _unclear_mark(column: pd.Series, text: _NumberText) -> ValueError:
     mark = "," if "," in text.digits else "."
     as_decimals = '.str.replace(",", ".")'
     if text.unit or mark == ".":  # a fourth decimal cannot be taken for thousands

@@ -1,1 +1,1 @@
-"""Fits networks and a linear model to encoded rows, and blends them."""
+"""Stage 3: from encoded rows to a trained network, as NumPy arrays."""
