@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from collections import Counter
 
 import pytest
 
@@ -49,6 +50,12 @@ def test_no_module_uses_a_private_member_of_another():
     assert list(reaches(ast.parse("a._b; getattr(a, '_c'); from d import _e"))) != []
     found = {path.name: sorted(reaches(tree)) for path, tree in TREES.items()}
     assert {name: used for name, used in found.items() if used} == {}
+
+
+def test_no_class_name_is_defined_twice():
+    classes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in classes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_at_most_a_tenth_of_the_parameters_are_bare_any():
