@@ -5,9 +5,10 @@ from dataclasses import replace
 import keras
 import numpy as np
 
-from keras_monokan.proof.bound_propagation import propagate
-from keras_monokan.proof.claim_check import output_facts, source_of_nan
+from keras_monokan.proof.bound_propagation import is_defined, propagate
+from keras_monokan.proof.claim_check import output_facts
 from keras_monokan.proof.step_graph import trace
+from keras_monokan.proof.steps import EdgeSum, Gather, Opaque
 from tests.helpers import array
 
 GRID = np.concatenate([[-300, -30], np.linspace(-4, 4, 33), [30, 300]])
@@ -60,14 +61,32 @@ def swept_outputs(model, seed):
     return grids, y[np.argsort(order)].reshape(*x.shape[:3], -1)
 
 
+def may_be_nan(model):
+    """For each output entry, whether it depends on a step that the proof says can give NaN."""
+    graph = trace(model)
+    facts, flags = propagate(graph.steps, len(graph.features.keys)), []
+    for step in graph.steps:
+        inputs = [flags[index] for index in step.inputs]
+        if isinstance(step, Gather):
+            flagged = np.concatenate(inputs)[step.index]
+        elif isinstance(step, Opaque | EdgeSum):
+            is_source = isinstance(step, Opaque) and (step.needs_valid_ids or not step.never_nan)
+            flagged = np.full(step.size, is_source or any(map(np.any, inputs)))
+        else:
+            undefined = ~is_defined(step, [facts[index] for index in step.inputs])
+            flagged = np.any([undefined, *inputs], axis=0)
+        flags.append(flagged)
+    return np.concatenate([flags[index] for index in graph.outputs.values()])
+
+
 def assert_true_of(model, facts, seed=0):
     """Every slope, curvature and bound of every output entry. Returns the slopes that it saw."""
     grids, y = swept_outputs(model, seed)
-    if not np.isfinite(y).all():
-        graph = trace(model)
-        warned = source_of_nan(graph, propagate(graph.steps, len(graph.features.keys)))
-        assert warned, "An output is not finite, though the proof finds no source of NaN."
-        y = np.where(np.isfinite(y), y, np.nan)  # it compares as false below
+    finite = np.isfinite(y)
+    if not finite.all():
+        unexplained = ~finite & ~may_be_nan(model)
+        assert not unexplained.any(), "An output is not finite, but no source of NaN reaches it."
+        y = np.where(finite, y, np.nan)  # it compares as false below
     low, high = (end[:, None, None] for end in facts.slope)
     size = (
         np.fmax(abs(y[:, :, 1:]), abs(y[:, :, :-1])) + np.nan_to_num(abs(y[:, :, 2:-2])).max() + 1

@@ -70,6 +70,17 @@ def test_the_checks_refuse_nan_and_an_output_that_never_moves(monkeypatch):
         assert_moves(np.ones((2, 5, 1)), 1)
 
 
+@pytest.mark.only_on("torch")
+def test_a_logarithm_in_one_output_excuses_no_nan_in_another(monkeypatch):
+    x = keras.Input((WIDTH,))
+    model = keras.Model(x, [keras.ops.log(x), keras.layers.Identity()(x)])
+    facts = proved(model)[1]
+    assert_true_of(model, facts)
+    monkeypatch.setattr(keras.layers.Identity, "call", lambda self, x: x * np.nan)
+    with pytest.raises(AssertionError, match="not finite"):
+        assert_true_of(model, facts)
+
+
 CLAIMS = [
     {"convexity": {0: "convex", 1: "convex"}, "monotonicity": {0: -1}, "output_range": (0, None)},
     {"convexity": {0: "concave"}, "monotonicity": {0: 1, 2: -1}, "output_range": (None, 3)},
