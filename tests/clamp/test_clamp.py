@@ -115,6 +115,12 @@ def test_the_callback_takes_the_other_shapes():
     assert certify(model, **claim)
 
 
+def test_a_second_claim_keeps_the_output_bounds_of_the_first():
+    model = constrain(stack(2, MonoKANDense(1)), output_range=(-1, 1))
+    scramble(constrain(model, FALLS))
+    assert certify(model, FALLS, output_range=(-1, 1))
+
+
 def test_shapes_that_no_clamp_can_give_are_refused():
     with pytest.raises(ValueError, match="only a constant"):
         constrain(stack(1, MonoKANDense(1)), 1, convexity="convex", output_range=(None, 1))

@@ -139,6 +139,13 @@ def test_false_claims_of_each_shape_get_rows_that_break_them():
     assert abs(broken(output_range=(-3, 3))[1]).max() > 3
 
 
+@pytest.mark.parametrize(
+    ("limits", "holds"), [((1.9, 2.1), True), ((0, 1.9), False), ((2.1, None), False)]
+)
+def test_each_end_of_a_slope_range_is_checked(limits, holds):
+    assert certify(stack(1, layers.Rescaling(2.0)), slope_range=limits).holds == holds
+
+
 def test_a_claim_of_nothing_is_an_error():
     with pytest.raises(ValueError, match="Nothing is selected"):
         certify(stack(1, MonoKANDense(1)))
