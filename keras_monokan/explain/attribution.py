@@ -168,8 +168,10 @@ class Attributor:
         column_of = np.arange(rows.shape[1])
         if table is not None:
             column_of = np.array([part.column for part in table.encoder.parts])
-            expand = table.encoder.expand
-            ends = [np.stack([expand(m, i) for i in range(len(column_of))], axis=1) for m in ends]
+            ends = [
+                np.stack([part.in_numpy(m[:, part.column]) for part in table.encoder.parts], axis=1)
+                for m in ends
+            ]
         ends[0] = np.broadcast_to(ends[0], ends[1].shape)
         contributions, size = np.zeros(rows.shape), max(CHUNK_VALUES // len(column_of), 1)
         with progress("Finding reasons", len(rows)) as bar:
