@@ -29,7 +29,7 @@ from keras_monokan.proof.keras_calls import (
     read_call_graph,
 )
 from keras_monokan.proof.lookup_ids import ids_taken_by, is_cast, is_lookup
-from keras_monokan.proof.opaque_check import MIXES_ROWS, Behaviour, observe_call
+from keras_monokan.proof.purity_check import MIXES_ROWS, Behaviour, observe_call
 from keras_monokan.proof.rules import find_rule
 from keras_monokan.proof.step_builder import (
     Builder,

@@ -24,7 +24,7 @@ from keras_monokan.tabular import archive
 from keras_monokan.tabular.features import (
     TablePreprocessor,
     column_options,
-    data_checks,
+    fit_warnings,
     size_limits,
 )
 from keras_monokan.tabular.losses import Loss
@@ -127,7 +127,7 @@ class TableEstimator(BaseEstimator, TableHolder):
         target.loss.check_shapes(shapes)
         size_limits.check_size(columns, target.loss.num_scores)
         x = preprocessor.transform(table, [])
-        notes += data_checks.vacuous_shape_notes(columns, x, shapes)
+        notes += fit_warnings.vacuous_shape_notes(columns, x, shapes)
 
         class_weights = self._class_weights(targets, weights, target)
         generator = _generator(self.random_state)
@@ -137,7 +137,7 @@ class TableEstimator(BaseEstimator, TableHolder):
             targets_val = self._checked_targets(validation[1], target, len(x_val), "y_val")
             weights_val = read_weights(validation[2], len(x_val), "sample_weight_val")
             validation_set = _shuffled(x_val, targets_val, weights_val, class_weights, generator)
-            notes += data_checks.unscaled_validation_notes(columns, x, x_val)
+            notes += fit_warnings.unscaled_validation_notes(columns, x, x_val)
         warn_once(notes)
         with progress("Fitting", show=settings["verbose"]) as bar:
             result = train_network(

@@ -10,7 +10,7 @@ from keras_monokan import types
 from keras_monokan.shapes.arguments import hint
 from keras_monokan.tabular.features import column_options
 from keras_monokan.tabular.features.kinds import LARGEST, Column, kind_of
-from keras_monokan.tabular.features.table_checks import layout_notes, thousands_notes
+from keras_monokan.tabular.features.misread_file_warnings import layout_notes, thousands_notes
 from keras_monokan.tabular.parsing.column_names import Name, match_columns, plain_names
 from keras_monokan.tabular.parsing.tables import InputTable, as_table
 
