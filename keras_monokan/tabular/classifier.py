@@ -44,7 +44,7 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
         n_members: How many small networks an ensemble trains side by side and averages.
         smoothness: The strength of `CurvePenalty`'s smoothness term. It counts against the loss
             summed over all rows, so it matters less on a large table. "auto" trains a smooth and a
-            detailed ensemble, and blends them as the validation rows call for.
+            fine ensemble, and blends them as the validation rows call for.
         sparsity: The strength of its sparsity term, which drives weak edges to zero for `prune`.
         learning_rate: Adam's initial learning rate.
         batch_size: Rows per step.

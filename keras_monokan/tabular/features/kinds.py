@@ -67,8 +67,8 @@ class CategoryKind(_TextKind):
     def fit_warnings(self, column: Column, values: pd.Series) -> list[str]:
         if column.identifier:
             return [
-                f"Column {column.name!r} looks like an identifier: nearly each of its "
-                f"{len(values):,} rows has a value of its own. Values seen fewer than 5 times are "
+                f"Column {column.name!r} looks like an identifier: nearly all of its "
+                f"{len(values):,} rows have different values. Values seen fewer than 5 times are "
                 "ignored. Drop it."
             ]
         sizes = _level_counts(values, np.ones(len(values))).drop(
@@ -108,7 +108,7 @@ class CategoryKind(_TextKind):
             return []
         label = parsing.to_labels(values)[unseen].iloc[0]
         return [
-            f"Column {column.name!r} has categories that training did not, such as "
+            f"Column {column.name!r} has categories not seen in training, such as "
             f"{repr(label) if label else 'a blank'}, in {count_rows(int(unseen.sum()))}. "
             "They count as the average category."
         ]
