@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor
+from keras_monokan.shapes.arguments import Features
+from keras_monokan.shapes.claim import Claim
+from keras_monokan.tabular.features.column import Column, parts_of
+from keras_monokan.tabular.losses import SquaredError
 from keras_monokan.tabular.training import fit as fitting
+from keras_monokan.tabular.training.dataset import MemberRows
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.hyperparameters import choose_hyperparameters
-from keras_monokan.tabular.training.linear_model import LinearModel
+from keras_monokan.tabular.training.linear_model import LinearModel, fit_linear_model
 from tests.helpers import assert_close, loans, normal
 
 pytestmark = pytest.mark.only_on("torch")  # which has nothing to compile in these small fits
@@ -18,14 +23,14 @@ QUICK = {"n_members": 2, "num_knots": 4, "max_epochs": 10, "random_state": 0}
 
 def record_blends(monkeypatch, change=lambda blend, ensembles: blend):
     """A list that gets each fit's blend, after `change`, and its ensembles."""
-    choose, found = fitting.choose_blend, []
+    choose, recorded = fitting.choose_blend, []
 
     def record(ensembles, *arguments):
-        found.append((change(choose(ensembles, *arguments), ensembles), ensembles))
-        return found[-1][0]
+        recorded.append((change(choose(ensembles, *arguments), ensembles), ensembles))
+        return recorded[-1][0]
 
     monkeypatch.setattr(fitting, "choose_blend", record)
-    return found
+    return recorded
 
 
 @pytest.mark.parametrize(
@@ -40,7 +45,7 @@ def test_two_ensembles_and_a_linear_model_merge_into_one_certified_model(
         line = LinearModel(blend.best.parts, slopes, np.arange(classes or 1) + 0.25)
         return replace(blend, ensembles=list(zip(ensembles, (0.2, 0.5), strict=True)), linear=line)
 
-    found = record_blends(monkeypatch, use_all)
+    recorded = record_blends(monkeypatch, use_all)
     x = normal(600, 3)
     y = np.tanh(x[:, 0]) - x[:, 1] + x[:, 2] ** 2
     if classes:
@@ -50,7 +55,7 @@ def test_two_ensembles_and_a_linear_model_merge_into_one_certified_model(
         model = MonoKANRegressor(**claim, hidden_units=hidden_units, **QUICK).fit(x, y)
         assert model.certify().holds
     smooth, fine = (
-        own.scores(EncodedRows(x)).reshape(600, 2, -1).mean(axis=1) for own in found[0][1]
+        each.scores(EncodedRows(x)).reshape(600, 2, -1).mean(axis=1) for each in recorded[0][1]
     )
     line = -0.5 * x[:, 1:2] + np.arange(classes or 1) + 0.25
     assert_close(model.table_model().scores(x), 0.2 * smooth + 0.5 * fine + 0.3 * line, 1e-4)
@@ -58,19 +63,19 @@ def test_two_ensembles_and_a_linear_model_merge_into_one_certified_model(
 
 @pytest.mark.only_on("jax")
 def test_sharp_detail_goes_to_the_fine_ensemble_and_a_straight_target_to_the_line(monkeypatch):
-    found, x = record_blends(monkeypatch), normal(640, 1)
+    recorded, x = record_blends(monkeypatch), normal(640, 1)
     noise = 0.3 * normal(640, seed=1)
     for signal in (np.sin(9 * x[:, 0]), x[:, 0]):
         MonoKANRegressor(hidden_units=(), random_state=0).fit(x, signal + noise)
-    (sharp, (_, fine)), (straight, _) = found
+    (sharp, (_, fine)), (straight, _) = recorded
     assert dict(sharp.ensembles)[fine] >= 0.9
     assert sum(share for _, share in straight.ensembles) < 0.5
 
 
 def test_under_a_slope_limit_one_model_is_taken_whole(monkeypatch):
-    found, (table, y) = record_blends(monkeypatch), loans(600)
+    recorded, (table, y) = record_blends(monkeypatch), loans(600)
     model = MonoKANRegressor(slope_range={"debt": (-30, 0)}, hidden_units=2, **QUICK).fit(table, y)
-    ((blend, ensembles),) = found
+    ((blend, ensembles),) = recorded
     assert len(ensembles) == 2
     assert len(blend.ensembles) + (blend.linear is not None) == 1
     view = model.table_model()
@@ -78,6 +83,26 @@ def test_under_a_slope_limit_one_model_is_taken_whole(monkeypatch):
         view.scores(view.matrix(table)), blend.scores(EncodedRows(view.matrix(table))), 1e-4
     )
     assert model.certify().holds
+
+
+def test_the_linear_model_keeps_a_direction_that_the_data_contradicts():
+    x = normal(200, 2)
+    y = (x[:, 1] - x[:, 0] + 0.1 * normal(200, seed=1))[:, None]
+    parts = parts_of([Column(0, "number"), Column(1, "number")])
+    rows, shapes = MemberRows(EncodedRows(x), y, np.ones_like(y)), Claim(1).resolve(Features.of(2))
+    slopes = fit_linear_model(parts, rows, SquaredError(), shapes, 1e-6).slopes[:, 0]
+    assert_close(slopes, [0, np.polyfit(x[:, 1], y[:, 0], 1)[0]], 1e-3)
+
+
+def test_early_stopping_keeps_the_best_weights_and_not_the_last(monkeypatch):
+    """The validation targets are a fifth of the training ones, so training overshoots them."""
+    recorded, x = record_blends(monkeypatch), normal(200, 1)
+    settings = {**QUICK, "hidden_units": (), "max_epochs": 100, "learning_rate": 0.01}
+    model = MonoKANRegressor(**settings).fit(x, x[:, 0], X_val=x, y_val=x[:, 0] / 5)
+    ((blend, _),) = recorded
+    loss = np.mean((blend.best.scores(EncodedRows(x)) - blend.best.loss.targets(x / 5)) ** 2)
+    assert loss == pytest.approx(min(model.loss_curve_), 1e-4)
+    assert loss < 0.9 * model.loss_curve_[-1]
 
 
 def resolved(rows, **settings):

@@ -153,7 +153,8 @@ def test_any_scale_keeps_its_resolution(offset, unit):
 def test_a_column_that_never_varied_has_no_effect():
     table, y = loans(60)
     table = table.assign(same=7.0, chosen=7.0, empty=np.nan)
-    model = MonoKANRegressor({"chosen": 1}, hidden_units=2, max_epochs=20, random_state=0)
+    networks_alone = {"early_stopping": False, "sparsity": 0, "hidden_units": 2, "max_epochs": 40}
+    model = MonoKANRegressor({"chosen": 1}, random_state=0, **networks_alone)
     with pytest.warns(MonoKANWarning, match="'chosen' has a shape, but is constant"):
         directions = model.fit(table, y).certify().directions
     assert {directions[name] for name in ("same", "chosen", "empty")} == {"constant"}

@@ -29,6 +29,16 @@ def test_special_values_are_learned_and_named_in_the_certificate(coded):
     assert "special values" in certify(shifted, {0: 1}).failures[0]
 
 
+@pytest.mark.only_on("torch")
+def test_proved_output_bounds_cover_missing_and_special_values():
+    x = np.repeat([0.0, 1, 2, -9, np.nan], 20)[:, None]
+    options = {"special_values": {0: [-9]}, "extrapolation": "flat"}
+    model = MonoKANRegressor(1, **options, **QUICK).fit(x, np.repeat([0, 1, 2, 9, -9], 20))
+    low, high = model.certify().output_bounds
+    assert -np.inf < low <= model.predict(x).min() < -5
+    assert 5 < model.predict(x).max() <= high < np.inf
+
+
 def test_flat_extrapolation_holds_each_column_at_its_ends(coded):
     table = coded_loans()[0]
     for far, end in ((1e9, table.km.max()), (-1e9, table.km.min())):
