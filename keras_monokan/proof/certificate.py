@@ -136,9 +136,7 @@ class Certificate:
             notes.append(f"No claim is made about {_join_names(unclaimed, 'or')}.")
         for entry in self.claim.get("except", ()):
             values = format_numbers(entry["values"], ", ", digits=10)
-            notes.append(
-                f"The claim leaves out these special values of {entry['input']!r}: {values}."
-            )
+            notes.append(f"Outside the order of {entry['input']!r}, as special values: {values}.")
         if self.output_bounds != OPEN:
             notes.append(f"The output lies in {format_range(*self.output_bounds)}.")
         notes += [f"Assumed: {sentence}" for sentence in self.assumptions[:MAX_LINES]]
