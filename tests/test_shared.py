@@ -41,11 +41,11 @@ def shaped(degree=3):
     return scramble(constrain(model, **CLAIM), 1, (-0.5, 0))
 
 
-def assert_keeps_the_claim(model):
+def assert_keeps_the_claim(model, may_be_flat=False):
     assert certify(model, **CLAIM)
     falling, bending = (sweeps(model.predict_on_batch, X[:5], k, GRID) for k in range(2))
-    assert_moves(falling, -1, may_be_flat=True)
-    assert_moves(bending, 1, may_be_flat=True)
+    assert_moves(falling, -1, may_be_flat=may_be_flat)
+    assert_moves(bending, 1, may_be_flat=may_be_flat)
     assert (np.diff(bending, 2, axis=1) <= 1e-5 * abs(bending).max()).all()
 
 
@@ -235,7 +235,8 @@ def test_refine_prune_and_formula_keep_the_function(degree):
     assert pruned.layers[0].units < 8
     for copy in (refined, pruned):
         assert copy.layers[0].shared
-        assert_keeps_the_claim(scramble(copy))
+        # Pruning leaves few edges, and random weights may clip all of an input's to zero.
+        assert_keeps_the_claim(scramble(copy), may_be_flat=copy is pruned)
     function = sympy.lambdify(sympy.symbols("x:3"), explain.formula(model)[0], "math", cse=True)
     assert_close([function(*row) for row in X[:9].tolist()], expected[:9, 0], 1e-4)
 
