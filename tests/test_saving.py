@@ -57,6 +57,16 @@ def test_a_copy_keeps_knots_shapes_and_predictions(route, tmp_path):
     assert certify(scramble(copy, seed=1), **CLAIM)
 
 
+def test_a_compiled_model_follows_the_directions_of_a_loaded_clamp(tmp_path):
+    """Without a slope limit, only loading itself asks for the step to be retraced."""
+    saved, copy = (stack(3, MonoKANDense(1, num_knots=2)) for _ in range(2))
+    constrain(saved, {0: -1}).save_weights(tmp_path / "m.weights.h5")
+    copy.predict_on_batch(X)
+    copy.load_weights(tmp_path / "m.weights.h5")
+    edges = saved.layers[0].edges()
+    np.testing.assert_allclose(copy.predict_on_batch(X), edges(X).sum(1), atol=1e-5)
+
+
 def test_a_file_trains_and_predicts_on_another_backend_with_its_compile_settings(tmp_path):
     """JAX saves `jit_compile=True` by default. The last batch is smaller than the others."""
     model = stack(3, MonoKANDense(2, num_knots=3), keras.layers.Dense(1))

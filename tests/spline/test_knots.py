@@ -163,6 +163,27 @@ def test_a_compiled_model_uses_knots_that_moved_later():
     np.testing.assert_allclose(model.predict_on_batch(x), edges(x).sum(1), atol=1e-5)
 
 
+@pytest.mark.only_on("torch")  # which caches the basis between calls
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_layer_that_has_run_uses_knots_from_set_weights(shared):
+    source, copy = (stack(2, MonoKANDense(2, shared=shared)) for _ in range(2))
+    x = 100 * normal(32, 2)
+    adapt(source, x)
+    copy.predict_on_batch(x)
+    copy.set_weights(source.get_weights())
+    np.testing.assert_array_equal(copy.predict_on_batch(x), source.predict_on_batch(x))
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize("projection", ["clamp", "paper"])
+def test_curves_stretch_with_their_knots(projection):
+    layer, x = MonoKANDense(2, "none", projection=projection), normal(50, 2)
+    layer.adapt(x)
+    before = layer.edges()(x)
+    layer.adapt(100 * x)
+    np.testing.assert_allclose(layer.edges()(100 * x), before, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [
