@@ -34,7 +34,7 @@ def _summary(label, ratios):
 
 
 def _contest(results, names):
-    """Each model's loss and fit time, and ours over the best peer's."""
+    """Each model's loss and fit time, and the ratio of the estimator's loss to the best peer's."""
     rows, ratios = [], {name: [] for name in ["the best peer", *PEERS]}
     for name in names:
         table_results = results[results.table == name]
@@ -59,7 +59,7 @@ def _contest(results, names):
 
 
 def _headlines(results, names, models):
-    """A row for each of `names` that ours was run on."""
+    """A row for each of `names` that the estimator was run on."""
     rows = {}
     for name in names:
         table_results, measure = results[results.table == name], HEADLINES[name][0]

@@ -1,4 +1,4 @@
-"""Ours and the simpler models of the accuracy benchmark. Each takes (x, y, directions, seed, loss).
+"""The estimator and its baselines, as functions of (x, y, directions, seed, loss).
 
 Each returns a function from rows to predictions (probabilities for two classes). The networks
 stop early on a fifth of the training rows.

@@ -20,7 +20,7 @@ def attrition():
 
 
 def ridership():
-    """Each station's column is its count of two weeks before."""
+    """Each station's column holds its count from two weeks earlier."""
     frame = packaged("modeldata", "Chicago")
     return make_table(frame.assign(date=pd.to_datetime(frame["date"])), "ridership", ["Clark_Lake"])
 

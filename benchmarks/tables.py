@@ -55,7 +55,7 @@ class Table:
 
 
 def make_table(frame, target, rising=(), falling=(), train_rows=None, loss=None):
-    """The first `train_rows` train, or else a seeded four fifths."""
+    """The training rows are the first `train_rows`, or by default a seeded four fifths."""
     rows = np.arange(len(frame))
     if train_rows is None:
         split = train_test_split(rows, test_size=0.2, random_state=0)
