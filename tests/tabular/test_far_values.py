@@ -8,6 +8,8 @@ import sympy
 
 from keras_monokan import MonoKANRegressor, MonoKANWarning, certify
 from keras_monokan.explain import attribute, formula
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.encoder import ColumnEncoder
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from tests.helpers import array, assert_close, coded_loans
 
@@ -31,12 +33,11 @@ def test_special_values_are_learned_and_named_in_the_certificate(coded):
 
 @pytest.mark.only_on("torch")
 def test_proved_output_bounds_cover_missing_and_special_values():
-    x = np.repeat([0.0, 1, 2, -9, np.nan], 20)[:, None]
-    options = {"special_values": {0: [-9]}, "extrapolation": "flat"}
-    model = MonoKANRegressor(1, **options, **QUICK).fit(x, np.repeat([0, 1, 2, 9, -9], 20))
-    low, high = model.certify().output_bounds
-    assert -np.inf < low <= model.predict(x).min() < -5
-    assert 5 < model.predict(x).max() <= high < np.inf
+    column = Column("a", "number", missing=True, special=[-9.0], limits=[0.0, 2.0])
+    model = keras.Sequential([keras.Input((1,)), ColumnEncoder([column]), keras.layers.Dense(1)])
+    model.set_weights([np.array([[1.0], [-5.0], [7.0]]), np.zeros(1)])
+    assert array(model(np.array([[2.0], [np.nan], [-9.0]]))).ravel().tolist() == [2, -5, 7]
+    assert certify(model, {"a": 1}).output_bounds == pytest.approx((-5, 9))
 
 
 def test_flat_extrapolation_holds_each_column_at_its_ends(coded):
