@@ -1,3 +1,5 @@
+"""The projections, against exact arithmetic and a plain loop."""
+
 import json
 from fractions import Fraction
 

@@ -1,3 +1,5 @@
+"""`MonoKANDense`: its guarantee, dtypes, training and arguments."""
+
 import keras
 import numpy as np
 import pytest

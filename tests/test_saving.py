@@ -1,3 +1,5 @@
+"""A layer keeps its knots, rules and predictions in every kind of file and copy."""
+
 import pickle
 
 import h5py

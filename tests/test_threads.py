@@ -1,3 +1,5 @@
+"""Several threads can predict with, certify and explain one model."""
+
 import copy
 import gc
 import sys

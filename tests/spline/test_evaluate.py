@@ -1,3 +1,5 @@
+"""The layer's values and gradients, against SciPy and finite differences."""
+
 import keras
 import numpy as np
 import pytest

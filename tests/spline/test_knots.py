@@ -1,3 +1,5 @@
+"""Where `adapt` places the knots, and what data it accepts."""
+
 import keras
 import numpy as np
 import pandas as pd
