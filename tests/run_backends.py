@@ -9,16 +9,19 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 # On JAX most of a small fit is compiling. So only the tests that check the layer's numbers compile
-# as a user's model does, and the others switch the compiler's optimisations off.
-NUMBERS = "(test_evaluate.py or test_exact.py or test_layers.py or test_quadratic.py)"
+# as a user's model does, and the others switch the compiler's optimisations off. One example trains
+# for so long that it is faster with them.
+NUMBERS = (
+    "(test_evaluate.py or test_exact.py or test_layers.py or test_quadratic.py or diminishing)"
+)
 WORKFLOWS = "(test_manual or tabular or explain or export or test_tuning or test_saving)"
 HASTY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 JOBS = [  # the longest first
     ("tensorflow", "", {}),
     ("jax", f"{WORKFLOWS} and not {NUMBERS}", HASTY),
     ("torch", "", {}),
-    ("jax", NUMBERS, {}),
     ("jax", f"not {WORKFLOWS} and not {NUMBERS}", HASTY),
+    ("jax", NUMBERS, {}),
 ]
 
 
