@@ -14,6 +14,7 @@ from keras_monokan.tabular.losses.link import Link
 from keras_monokan.types import Tensor
 
 REGRESSION_LOSSES: dict[str, type["Loss"]] = {}
+DIFFERENCE_STEP, HESSIAN_STEP = 1e-4, 0.5
 ROWS_PER_EVENT = 10  # one rare event holds about as much information as this many ordinary rows
 
 
@@ -132,6 +133,24 @@ class Loss:
     def deviances(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
         """`deviance` in NumPy, with this loss's offsets."""
         return self.deviance(np, scores, y, np.array(self.offsets))
+
+    def gradients(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The derivative of `deviances` in each score, (rows, members, scores).
+
+        The default is a finite difference, so a loss need only give its deviance.
+        """
+        above, below = (self._shifted(scores, y, side * DIFFERENCE_STEP) for side in (1, -1))
+        return (above - below) / (2 * DIFFERENCE_STEP)
+
+    def hessians(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The second derivative in each score. A wide step smooths the pinball loss's kink."""
+        above, below = (self._shifted(scores, y, side * HESSIAN_STEP) for side in (1, -1))
+        return (above - 2 * self.deviances(scores, y)[:, :, None] + below) / HESSIAN_STEP**2
+
+    def _shifted(self, scores: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
+        """The deviances with each of a member's scores shifted in turn."""
+        shifts = np.tile(step * np.eye(self.num_scores), scores.shape[1] // self.num_scores)
+        return np.stack([self.deviances(scores + shift, y) for shift in shifts], axis=-1)
 
     def without_data(self) -> Self:
         """A copy with NaN for all that was fitted, so that it can be a key of compiled steps."""

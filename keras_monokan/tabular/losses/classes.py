@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -15,7 +15,16 @@ from keras_monokan.types import Tensor
 class _ClassificationLoss(Loss):
     """A loss whose targets are class indices."""
 
+    max_classes: ClassVar[int]
+
     num_classes: int = 2
+
+    def check_targets(self, y: np.ndarray) -> None:
+        if self.num_classes > self.max_classes:
+            raise ValueError(
+                f"`y` has {self.num_classes:,} classes, and a fit takes {self.max_classes:,} at "
+                "most. Merge the rare classes, or use MonoKANRegressor if `y` is a quantity."
+            )
 
     def check_shapes(self, shapes: Shapes) -> None:
         if shapes.curvature.any() or (shapes.low > 0).any() or (shapes.high < 0).any():
@@ -49,6 +58,7 @@ class Ordinal(_ClassificationLoss):
     """
 
     activation = "sigmoid"
+    max_classes = 1000
 
     def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
         totals = self._class_totals(y, weights)
@@ -83,6 +93,7 @@ class Softmax(_ClassificationLoss):
     """
 
     activation = "softmax"
+    max_classes = 256
 
     def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
         totals = self._class_totals(y, weights)
@@ -96,6 +107,19 @@ class Softmax(_ClassificationLoss):
         logits = logits - xp.max(logits, axis=-1, keepdims=True)
         return xp.log(xp.sum(xp.exp(logits), axis=-1)) - xp.sum(chosen * logits, axis=-1)
 
+    def gradients(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """In closed form, since finite differences would take time quadratic in the classes."""
+        return self._probabilities(scores) - (y == np.arange(self.num_classes))[:, None]
+
+    def hessians(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
+        probabilities = self._probabilities(scores)
+        return probabilities * (1 - probabilities)
+
+    def _probabilities(self, scores: np.ndarray) -> np.ndarray:
+        logits = scores.reshape(len(scores), -1, self.num_classes) + np.array(self.offsets)
+        powers = np.exp(logits - logits.max(axis=-1, keepdims=True))
+        return powers / powers.sum(axis=-1, keepdims=True)
+
     def expected_outputs(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.bincount(y, weights, self.num_classes) / weights.sum()
 
@@ -103,7 +127,7 @@ class Softmax(_ClassificationLoss):
         """Calibrate by iterative proportional fitting, since each offset moves every output."""
         loss, wanted = self, self.expected_outputs(y, weights) + 1e-12
         for _ in range(200):
-            predicted = np.average(loss.link().in_float64(scores), axis=0, weights=weights) + 1e-12
+            predicted = weights @ loss._probabilities(scores)[:, 0] / weights.sum() + 1e-12
             loss = replace(loss, offsets=tuple(loss.offsets + np.log(wanted / predicted)))
             if abs(predicted / wanted - 1)[wanted > 1e-11].max() < 1e-6:
                 break

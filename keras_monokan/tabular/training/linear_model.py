@@ -15,7 +15,6 @@ from keras_monokan.tabular.training.encoded_rows import EncodedRows
 
 MAX_ROWS, MAX_VALUES, MAX_ITERATIONS = 50_000, 20_000_000, 60
 RIDGE = 0.5  # on a slope per standard deviation, which is a standard normal prior
-DIFFERENCE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,8 @@ def fit_linear_model(
     parts: Sequence[Part], rows: MemberRows, loss: Loss, shapes: Shapes | None, nat: float
 ) -> LinearModel:
     """Fit by L-BFGS-B. `nat` is the mean deviance that one nat of log-likelihood is worth."""
-    rows = rows.subsample(loss, min(MAX_ROWS, max(MAX_VALUES // len(parts), 1000)))
+    width = max(len(parts), 4 * rows.weights.shape[1] * loss.num_scores)  # values held per row
+    rows = rows.subsample(loss, min(MAX_ROWS, max(MAX_VALUES // width, 1000)))
     weights = rows.weights / rows.weights.sum(axis=0)
     inputs = rows.x.expand(parts).T
     means = weights.mean(axis=1) @ inputs
@@ -54,16 +54,17 @@ def fit_linear_model(
     is_flag = np.array([part.is_flag for part in parts])
     ridge = np.append(RIDGE * nat / np.where(is_flag, deviations**2, 1), 0)[:, None]
     # A diagonal preconditioner, under which the curvature of the objective is about 1.
-    curvature = np.average(derivatives(rows, loss, 0.0, 0.5)[1].mean(axis=2), weights=weights)
-    unit = 1 / np.sqrt(max(curvature, 1e-12) + 2 * ridge)
     shape = (len(ridge), weights.shape[1] * loss.num_scores)
-    null_deviances = rows.deviances(loss, np.zeros((len(inputs), shape[1])))
+    zeros = np.zeros((len(inputs), shape[1]))
+    curvature = np.average(loss.hessians(zeros, rows.y).mean(axis=2), weights=weights)
+    unit = 1 / np.sqrt(max(curvature, 1e-12) + 2 * ridge)
+    null_deviances = rows.deviances(loss, zeros)
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         coefficients = flat.reshape(shape) * unit
         scores = inputs @ coefficients[:-1] + coefficients[-1]
         value = np.sum((loss.deviances(scores, rows.y) - null_deviances) * weights)
-        by_row = (_gradients(rows, loss, scores) * weights[:, :, None]).reshape(len(inputs), -1)
+        by_row = (loss.gradients(scores, rows.y) * weights[:, :, None]).reshape(len(inputs), -1)
         gradient = np.vstack([inputs.T @ by_row, by_row.sum(axis=0)]) + 2 * ridge * coefficients
         return float(value + np.sum(ridge * coefficients**2)), (gradient * unit).ravel()
 
@@ -84,32 +85,6 @@ def fit_linear_model(
     coefficients = result.x.reshape(shape) * unit
     slopes = coefficients[:-1] / scale[:, None]
     return LinearModel(parts, slopes, coefficients[-1] - means @ slopes)
-
-
-def derivatives(
-    rows: MemberRows, loss: Loss, scores: np.ndarray | float, step: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the Hessian's diagonal of each deviance, (rows, members, scores).
-
-    They are finite differences, so a loss need only give its deviance. The Hessian's `step` can be
-    wide, to smooth the kink of the pinball loss.
-    """
-    shape = (len(rows.x), rows.weights.shape[1] * loss.num_scores)
-    at = np.broadcast_to(scores, shape)
-    below, above = _shifted(rows, loss, at, -step), _shifted(rows, loss, at, step)
-    middle = loss.deviances(at, rows.y)[:, :, None]
-    return _gradients(rows, loss, at), (above - 2 * middle + below) / step**2
-
-
-def _gradients(rows: MemberRows, loss: Loss, scores: np.ndarray) -> np.ndarray:
-    step = DIFFERENCE_STEP
-    return (_shifted(rows, loss, scores, step) - _shifted(rows, loss, scores, -step)) / (2 * step)
-
-
-def _shifted(rows: MemberRows, loss: Loss, scores: np.ndarray, step: float) -> np.ndarray:
-    """The deviances with each of a member's scores shifted in turn."""
-    shifts = np.tile(step * np.eye(loss.num_scores), rows.weights.shape[1])
-    return np.stack([loss.deviances(scores + shift, rows.y) for shift in shifts], axis=-1)
 
 
 def _slope_limits(

@@ -9,7 +9,7 @@ from keras_monokan.tabular.features.column import Column, parts_of
 from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.training.dataset import MemberRows
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
-from keras_monokan.tabular.training.linear_model import derivatives, fit_linear_model
+from keras_monokan.tabular.training.linear_model import fit_linear_model
 
 FOLDS = 10  # a row trains on effects from the other folds
 MIN_VARIANCE = 1e-4  # of the true effects, as a share of the variance of one row's estimate
@@ -33,7 +33,10 @@ class Residuals(NamedTuple):
         """The derivatives at the predictions of a linear model of these columns."""
         rows = MemberRows(x, loss.targets(y)[:, None], weights[:, None] / weights.mean())
         scores = fit_linear_model(parts_of(columns), rows, loss, None, 1 / len(y)).scores(x)
-        gradient, hessian = (part[:, 0] for part in derivatives(rows, loss, scores, 0.5))
+        gradient, hessian = (
+            loss.gradients(scores, rows.y)[:, 0],
+            loss.hessians(scores, rows.y)[:, 0],
+        )
         if loss.activation == "linear":  # the pinball loss curves only at its kink, so average it
             hessian = np.average(hessian, axis=0, weights=weights)
         return cls(-gradient * rows.weights, hessian * rows.weights)
