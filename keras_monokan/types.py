@@ -31,7 +31,8 @@ Initializer: TypeAlias = str | keras.Initializer | Callable[..., Tensor] | None
 Regularizer: TypeAlias = str | keras.Regularizer | Callable[[Tensor], Tensor] | None
 Constraint: TypeAlias = str | keras.constraints.Constraint | None
 
-Table: TypeAlias = pd.DataFrame | ArrayLike
+# A data frame from any library, an array, a dict of columns, or a list of records.
+Table: TypeAlias = pd.DataFrame | ArrayLike | Mapping[Any, Any] | Sequence[Mapping[Any, Any]]
 # A model's inputs, as `predict` takes them.
 Rows: TypeAlias = Table | Sequence[Table] | Mapping[str, Table]
 # Rows, or batches of them as `fit` takes them.

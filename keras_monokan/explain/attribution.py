@@ -15,6 +15,7 @@ from keras_monokan.explain.model_view import ModelView, subsample
 from keras_monokan.explain.secants import by_secants
 from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.claim_check import output_facts
+from keras_monokan.tabular.parsing.tables import try_table
 
 CHUNK_VALUES = 32_768
 MAX_PATHS = 8  # with more baseline rows than this, every path goes through their typical row
@@ -123,6 +124,8 @@ def read_rows_and_baseline(
 
 def as_rows(given: Any, view: ModelView) -> types.Rows:
     """Turn a single row, given as a Series, a dict or a flat list, into a table of one row."""
+    if view.estimator is not None and (table := try_table(given)) is not None:
+        return table
     single = len(view.graph.sources) == 1
     of_scalars = isinstance(given, Mapping) and not any(map(np.ndim, given.values()))
     of_columns = single and not isinstance(view.graph.structure, Mapping)

@@ -30,6 +30,7 @@ from keras_monokan.tabular.features.column_options import ordinary_values
 from keras_monokan.tabular.features.parts import Part, ValuePart
 from keras_monokan.tabular.model.table_model import TableHolder, TableModel
 from keras_monokan.tabular.parsing.column_names import select_columns
+from keras_monokan.tabular.parsing.tables import as_table
 from keras_monokan.types import Tensor
 
 SUBSAMPLE_ROWS = 2048
@@ -144,7 +145,7 @@ class ModelView:
         elif self.table is not None and (self.estimator is not None or self._is_raw_table(x)):
             assumed: list[str] = []
             try:
-                parts = [self.table.read(x, assumed)]
+                parts = [self.table.read(as_table(x, self.table.owner), assumed)]
             except ValueError as error:
                 raise ValueError(f"In `{argument}`: {error}") from None
             if notes is None:

@@ -148,6 +148,24 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
         table = self.table_model()
         return table.labels(table.outputs(table.matrix(X)))
 
+    def score(self, X: types.Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The accuracy. A label that training did not have counts as a wrong prediction.
+
+        Args:
+            X: A table with the training table's columns.
+            y: Its labels.
+            sample_weight: Their weights.
+        """
+        predicted = self.predict(X)
+        y, weights = self._scoring_arguments(y, sample_weight, len(predicted))
+        labels = _as_labels(y)
+        if isinstance(labels[0], str) != isinstance(predicted[0], str):
+            raise ValueError(
+                f"`y` has labels such as {labels.tolist()[0]!r}, but training had "
+                f"{np.asarray(self.classes_).tolist()[:10]}. Give labels of the same type."
+            )
+        return float(np.average(predicted == labels, weights=weights))
+
     def _describe_output(self, target: str) -> str:
         labels = np.asarray(self.class_order_).tolist()
         if len(labels) == 2:

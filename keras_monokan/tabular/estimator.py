@@ -31,7 +31,7 @@ from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.model import TableHolder, TableModel
 from keras_monokan.tabular.model.assembly import build_model
 from keras_monokan.tabular.parsing.column_names import with_column_keys
-from keras_monokan.tabular.parsing.tables import as_table
+from keras_monokan.tabular.parsing.tables import as_table, as_vector
 from keras_monokan.tabular.parsing.weights import as_counts, check_length, read_weights
 from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.fit import train_network
@@ -90,7 +90,8 @@ class TableEstimator(BaseEstimator, TableHolder):
         """Fit the model. On an error the estimator stays as it was.
 
         Args:
-            X: A DataFrame or a 2-D array.
+            X: A data frame from pandas, Polars, Arrow or Dask, a 2-D array, a dict of columns,
+                or a list of records.
             y: One target per row, matched by position.
             sample_weight: One non-negative weight per row. Whole numbers count as repeated rows,
                 and others are relative. Rows of weight zero are left out.
@@ -105,6 +106,7 @@ class TableEstimator(BaseEstimator, TableHolder):
         size_limits.check_columns(table.frame.shape[1])
         if y is None:
             raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
+        y = as_vector(y, "y")
         validation = _validation_arguments(validation_data, X_val, y_val, sample_weight_val)
         weights = read_weights(sample_weight, len(table.frame), "sample_weight")
         kept = weights > 0
@@ -133,7 +135,7 @@ class TableEstimator(BaseEstimator, TableHolder):
         generator = _generator(self.random_state)
         data, validation_set = _shuffled(x, targets, weights, class_weights, generator), None
         if validation is not None:
-            x_val = preprocessor.transform(validation[0], notes)
+            x_val = preprocessor.transform(as_table(validation[0], owner), notes)
             targets_val = self._checked_targets(validation[1], target, len(x_val), "y_val")
             weights_val = read_weights(validation[2], len(x_val), "sample_weight_val")
             validation_set = _shuffled(x_val, targets_val, weights_val, class_weights, generator)
@@ -149,7 +151,7 @@ class TableEstimator(BaseEstimator, TableHolder):
         self.claim_ = {name: asdict(claim)[name] for name in SHAPE_ARGUMENTS}
         self.loss_curve_ = result.history
         self.n_features_in_, self._by_name = len(columns), table.has_names
-        name = y.columns[0] if hasattr(y, "columns") else getattr(y, "name", None)
+        name = getattr(y, "name", None)
         self._target_name = name if isinstance(name, str) else ""
         if target.classes is not None:
             self.classes_, self.class_order_ = target.classes, target.order
@@ -159,10 +161,20 @@ class TableEstimator(BaseEstimator, TableHolder):
         return self
 
     def _checked_targets(self, y: ArrayLike, target: Target, rows: int, name: str) -> np.ndarray:
-        targets = self._encode_targets(y, target)
+        targets = self._encode_targets(as_vector(y, name), target)
         target.loss.check_targets(targets)
         check_length(targets, rows, name)
         return targets
+
+    def _scoring_arguments(
+        self, y: ArrayLike, sample_weight: ArrayLike | None, rows: int
+    ) -> tuple[ArrayLike, np.ndarray]:
+        """The targets as one vector, and the weights."""
+        y = as_vector(y, "y")
+        if np.shape(y) == (rows, 1):
+            y = np.ravel(y)
+        check_length(y, rows, "y")
+        return y, read_weights(sample_weight, rows, "sample_weight")
 
     def _read_claim(self, preprocessor: TablePreprocessor) -> tuple[Claim, Shapes]:
         names = preprocessor.names

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.metrics import d2_pinball_score
+from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import column_or_1d
 
 from keras_monokan import types
@@ -131,12 +131,14 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
             y: Its targets.
             sample_weight: Their weights.
         """
-        levels = self.table_model().link.quantiles
+        levels, predicted = self.table_model().link.quantiles, self.predict(X)
+        y, weights = self._scoring_arguments(y, sample_weight, len(predicted))
+        targets = self._encode_targets(y, self._fitted_target())
         if not levels:
-            return super().score(X, y, sample_weight)
+            return float(r2_score(targets, predicted, sample_weight=weights))
         shares = [
-            d2_pinball_score(y, predicted, alpha=level, sample_weight=sample_weight)
-            for level, predicted in zip(levels, self.predict(X).T, strict=True)
+            d2_pinball_score(targets, quantiles, alpha=level, sample_weight=weights)
+            for level, quantiles in zip(levels, predicted.T, strict=True)
         ]
         return float(np.mean(shares))
 

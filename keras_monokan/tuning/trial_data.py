@@ -19,7 +19,7 @@ from keras_monokan._utils.data_sets import DataSet, WeightedRows
 from keras_monokan._utils.sampling import sample_rows, to_array
 from keras_monokan.tabular.features import Column, TablePreprocessor
 from keras_monokan.tabular.parsing.column_names import match_columns, plain_names, select_columns
-from keras_monokan.tabular.parsing.tables import InputTable, try_table
+from keras_monokan.tabular.parsing.tables import InputTable, as_vector, try_table
 from keras_monokan.tuning import raw_tables
 
 VALIDATION_SHARE = 0.2
@@ -70,7 +70,9 @@ def prepare(
     validation_data = arguments.pop("validation_data", None)
     _check_class_weight(class_weight)
     _check_share(share)
-    table = try_table(x)
+    table, y = try_table(x), as_vector(y, "y")
+    if table is not None and table.has_names:
+        x = table.frame
     if fitted_columns is not None and table is None:
         raise ValueError(
             f"The model was built for a raw table, but `x` is a {type(x).__name__}. "

@@ -79,9 +79,12 @@ class TablePreprocessor:
     def names(self) -> list[Name]:
         return [column.name for column in self.columns]
 
-    def transform(self, X: types.Table, notes: list[str]) -> np.ndarray:
+    def transform(self, X: types.Table | InputTable, notes: list[str]) -> np.ndarray:
         """The table's codes, (rows, columns) in float32."""
-        series = self._select(as_table(X, self.owner))
+        table = as_table(X, self.owner, allow_empty=True)
+        if not len(table.frame):
+            return np.empty((0, len(self.columns)), "float32")
+        series = self._select(table)
         matrix = np.empty((len(series[0]), len(self.columns)), "float32")
         for index, (column, values) in enumerate(zip(self.columns, series, strict=True)):
             codes = column.encode(values)
@@ -105,6 +108,11 @@ class TablePreprocessor:
         frame, positions = table.frame, list(range(len(self.columns)))
         if table.has_names and self.by_name:
             positions = self._positions(plain_names(frame.columns))
+        elif not table.has_order:
+            raise ValueError(
+                f"The columns had no names when {self.owner} was fitted, so the keys "
+                f"{list(frame.columns)[:10]} cannot be matched. Give an array."
+            )
         elif frame.shape[1] != len(positions):
             raise ValueError(
                 f"X has {frame.shape[1]} features, but {self.owner} is expecting {len(positions)} "

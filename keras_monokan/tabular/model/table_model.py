@@ -20,6 +20,7 @@ from keras_monokan.tabular.features import Column, TablePreprocessor
 from keras_monokan.tabular.features.column_options import exposure_position
 from keras_monokan.tabular.features.parts import ValuePart
 from keras_monokan.tabular.model.layers import ColumnEncoder, Exposure, Link
+from keras_monokan.tabular.parsing.tables import InputTable
 from keras_monokan.types import Table, Tensor
 
 # A value gets a warning if it lies this many training ranges outside its own, and moves a score
@@ -114,7 +115,7 @@ class TableModel:
         warn_once(notes)
         return matrix
 
-    def read(self, table: Table, notes: list[str]) -> np.ndarray:
+    def read(self, table: Table | InputTable, notes: list[str]) -> np.ndarray:
         """`matrix`, which adds to `notes` in place of warning."""
         matrix = self.preprocessor.transform(table, notes)
         notes += self._far_value_notes(matrix)
@@ -163,6 +164,8 @@ class TableModel:
 
     def scores(self, matrix: np.ndarray) -> np.ndarray:
         """The output of the last `MonoKANDense`, before the link."""
+        if not len(matrix):
+            return np.empty((0, self.layers[-1].units), "float32")
         if self.model not in _SCORERS:
             _SCORERS.setdefault(self.model, CompiledFunction.chain([self.encoder, *self.layers]))
         return predict_in_batches(_SCORERS[self.model], matrix, self._batch_size())

@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from keras_monokan.tabular.parsing.tables import as_vector
+
 
 def read_weights(given: ArrayLike | None, rows: int, argument: str) -> np.ndarray:
     """One finite weight of 0 or more for each row. None gives every row a weight of 1."""
-    weights = np.asarray(1.0 if given is None else given, dtype=float)
+    weights = np.asarray(1.0 if given is None else as_vector(given, argument), dtype=float)
     if not weights.ndim:
         weights = np.full(rows, weights)
     check_length(weights, rows, argument)
@@ -18,10 +20,10 @@ def read_weights(given: ArrayLike | None, rows: int, argument: str) -> np.ndarra
     return weights
 
 
-def check_length(values: np.ndarray, rows: int, argument: str) -> None:
-    if values.shape != (rows,):
+def check_length(values: ArrayLike, rows: int, argument: str) -> None:
+    if np.shape(values) != (rows,):
         raise ValueError(
-            f"`{argument}` has shape {values.shape}, but `X` has {rows} rows. "
+            f"`{argument}` has shape {np.shape(values)}, but `X` has {rows} rows. "
             "Give one value per row."
         )
 
