@@ -1,10 +1,11 @@
 """An estimator's file: a zip of its Keras model and its other state as JSON. No pickle."""
 
 import datetime
+import decimal
 import json
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -80,6 +81,8 @@ def _pack(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         whole = value.astype("int64") if value.dtype.kind in "Mm" else value
         return {"array": [value.dtype.str, _pack(whole.tolist())]}
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return {"scalar": _pack(np.array([value]))}
     if isinstance(value, np.generic):
         return _pack(value.item())
     if value is None or isinstance(value, str | int | float):
@@ -88,6 +91,8 @@ def _pack(value: Any) -> Any:
         return [_pack(item) for item in value]
     if isinstance(value, tuple):
         return {"tuple": _pack(list(value))}
+    if isinstance(value, pd.Series):
+        return {"series": [_pack(value.tolist()), _pack(value.index.tolist())]}
     if hasattr(value, "items"):
         return {"dict": [_pack(list(pair)) for pair in value.items()]}
     if isinstance(value, bytes):
@@ -96,6 +101,12 @@ def _pack(value: Any) -> Any:
         return {"time" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
     if isinstance(value, pd.Interval):
         return {"interval": _pack([value.left, value.right, value.closed])}
+    if isinstance(value, datetime.timedelta):
+        return {"duration": pd.Timedelta(value).isoformat()}
+    if isinstance(value, decimal.Decimal):
+        return {"decimal": str(value)}
+    if isinstance(value, Collection):  # such as a set, a range or an Index, which `fit` only lists
+        return _pack(list(value))
     raise TypeError(
         f"`save` cannot write {value!r}, a {type(value).__name__}, without pickle. Use numbers, "
         "text or dates for labels and settings, or pickle the estimator."
@@ -110,6 +121,10 @@ def _unpack(value: Any) -> Any:
     ((tag, content),) = value.items()
     readers: dict[str, Any] = {
         "array": lambda parts: np.array(parts[1], dtype=parts[0]),
+        "scalar": lambda array: array[0],
+        "series": lambda parts: pd.Series(*parts, dtype=object),
+        "duration": pd.Timedelta,
+        "decimal": decimal.Decimal,
         "tuple": tuple,
         "dict": dict,
         "bytes": bytes.fromhex,
