@@ -32,7 +32,12 @@ from keras_monokan.tabular.model import TableHolder, TableModel
 from keras_monokan.tabular.model.assembly import build_model
 from keras_monokan.tabular.parsing.column_names import with_column_keys
 from keras_monokan.tabular.parsing.tables import as_table, as_vector
-from keras_monokan.tabular.parsing.weights import as_counts, check_length, read_weights
+from keras_monokan.tabular.parsing.weights import (
+    check_length,
+    normalised,
+    read_groups,
+    read_weights,
+)
 from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.fit import train_network
 
@@ -82,6 +87,7 @@ class TableEstimator(BaseEstimator, TableHolder):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         *,
+        groups: ArrayLike | None = None,
         validation_data: Sequence[types.Table] | None = None,
         X_val: types.Table | None = None,
         y_val: ArrayLike | None = None,
@@ -93,8 +99,10 @@ class TableEstimator(BaseEstimator, TableHolder):
             X: A data frame from pandas, Polars, Arrow or Dask, a 2-D array, a dict of columns,
                 or a list of records.
             y: One target per row, matched by position.
-            sample_weight: One non-negative weight per row. Whole numbers count as repeated rows,
-                and others are relative. Rows of weight zero are left out.
+            sample_weight: One non-negative weight per row. Only their ratios matter. Rows of
+                weight zero are left out.
+            groups: One label per row, such as a customer's number. Rows with the same label are
+                always held out together. Give it when several rows describe one subject.
             validation_data: `(X_val, y_val)` or `(X_val, y_val, sample_weight_val)` in one.
             X_val: Rows to stop early on, in place of inner folds. Every member then trains on all
                 of `X`. A `Pipeline` with `transform_input=["X_val"]` transforms them too.
@@ -110,13 +118,12 @@ class TableEstimator(BaseEstimator, TableHolder):
         validation = _validation_arguments(validation_data, X_val, y_val, sample_weight_val)
         weights = read_weights(sample_weight, len(table.frame), "sample_weight")
         kept = weights > 0
-        table, weights = table._replace(frame=table.frame.iloc[kept]), weights[kept]
+        table, weights = table._replace(frame=table.frame.iloc[kept]), normalised(weights[kept])
+        group_ids = read_groups(groups, len(kept))
 
         notes: list[str] = []
         options = {name: settings[name] for name in COLUMN_OPTIONS if name in settings}
-        preprocessor = TablePreprocessor.fit(
-            table, as_counts(weights), notes, owner=owner, **options
-        )
+        preprocessor = TablePreprocessor.fit(table, weights, notes, owner=owner, **options)
         columns = preprocessor.columns
         claim, shapes = self._read_claim(preprocessor)
         try:
@@ -133,12 +140,15 @@ class TableEstimator(BaseEstimator, TableHolder):
 
         class_weights = self._class_weights(targets, weights, target)
         generator = _generator(self.random_state)
-        data, validation_set = _shuffled(x, targets, weights, class_weights, generator), None
+        data = Dataset(x, targets, weights, None if group_ids is None else group_ids[kept])
+        data, validation_set = _shuffled(data, class_weights, generator), None
         if validation is not None:
             x_val = preprocessor.transform(as_table(validation[0], owner), notes)
             targets_val = self._checked_targets(validation[1], target, len(x_val), "y_val")
             weights_val = read_weights(validation[2], len(x_val), "sample_weight_val")
-            validation_set = _shuffled(x_val, targets_val, weights_val, class_weights, generator)
+            validation_set = _shuffled(
+                Dataset(x_val, targets_val, weights_val), class_weights, generator
+            )
             notes += fit_warnings.unscaled_validation_notes(columns, x, x_val)
         warn_once(notes)
         with progress("Fitting", show=settings["verbose"]) as bar:
@@ -319,18 +329,12 @@ def _validation_arguments(together: object, *apart: types.Table | None) -> tuple
 
 
 def _shuffled(
-    x: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    class_weights: np.ndarray | None,
-    generator: np.random.Generator,
+    data: Dataset, class_weights: np.ndarray | None, generator: np.random.Generator
 ) -> Dataset:
-    """The rows with a weight above zero, in random order."""
-    counts = as_counts(weights)
-    if class_weights is not None:
-        weights = weights * class_weights[y]
+    """The rows with a weight above zero, in random order, with the class weights applied."""
+    weights = data.weights if class_weights is None else data.weights * class_weights[data.y]
     order = generator.permutation(np.flatnonzero(weights > 0))
-    return Dataset.of(x[order], y[order], weights[order], counts[order])
+    return data.take(order, data.y[order], weights[order])
 
 
 def _generator(random_state: types.RandomState) -> np.random.Generator:

@@ -21,6 +21,8 @@ from keras_monokan.tabular.model.layers import ColumnEncoder, ColumnNames, Link
 from keras_monokan.tabular.model.table_model import TableHolder, TableModel
 from keras_monokan.tabular.parsing.column_names import plain_name
 from keras_monokan.tabular.parsing.tables import InputTable
+from keras_monokan.tabular.training.dataset import Dataset
+from keras_monokan.tabular.training.folds import partition_rows
 from keras_monokan.tabular.training.target_encoding import add_target_encoding
 
 
@@ -49,7 +51,8 @@ def fit_preprocessor(
     matrix = replace(preprocessor, columns=columns).transform(table, [])
     y, weights = y[used].astype(float), weights[used].astype(float)
     loss = SquaredError().fit_intercept(y, weights)
-    columns, rows = add_target_encoding(columns, matrix[used], y, weights, loss)
+    partition = partition_rows(columns, matrix[used], y, weights)
+    columns, rows = add_target_encoding(columns, Dataset(matrix[used], y, weights), partition, loss)
     for position, out_of_fold in rows.out_of_fold.items():
         column = columns[position]
         is_encoded = rows.matrix[:, position] >= len(column.shares)

@@ -51,7 +51,7 @@ class TablePreprocessor:
 
         Args:
             table: The training rows.
-            counts: How many rows each of them stands for.
+            counts: Their weights, with a mean of 1.
             notes: The list of warnings.
             special_values: As the estimators take it.
             exposure: Likewise.

@@ -1,6 +1,7 @@
-"""Reads sample weights."""
+"""Reads sample weights and groups."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from keras_monokan.tabular.parsing.tables import as_vector
@@ -8,7 +9,10 @@ from keras_monokan.tabular.parsing.tables import as_vector
 
 def read_weights(given: ArrayLike | None, rows: int, argument: str) -> np.ndarray:
     """One finite weight of 0 or more for each row. None gives every row a weight of 1."""
-    weights = np.asarray(1.0 if given is None else as_vector(given, argument), dtype=float)
+    try:
+        weights = np.asarray(1.0 if given is None else as_vector(given, argument), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{argument}` must hold one number for each row: {error}") from None
     if not weights.ndim:
         weights = np.full(rows, weights)
     check_length(weights, rows, argument)
@@ -20,17 +24,38 @@ def read_weights(given: ArrayLike | None, rows: int, argument: str) -> np.ndarra
     return weights
 
 
+def normalised(weights: np.ndarray) -> np.ndarray:
+    """Weights above zero, scaled to a mean of 1. Equal weights become exactly 1."""
+    relative = np.maximum(weights / weights.max(), 1e-100)
+    return relative / relative.mean()
+
+
+def read_groups(given: ArrayLike | None, rows: int) -> np.ndarray | None:
+    """The number of each row's group, from labels of any type."""
+    if given is None:
+        return None
+    labels = np.asarray(as_vector(given, "groups"), dtype=object)
+    if not labels.ndim:
+        raise ValueError(
+            f'`groups` takes one label for each row, such as X["customer"]. Received: {given!r}.'
+        )
+    check_length(labels, rows, "groups")
+    groups = pd.factorize(labels)[0]
+    if (groups < 0).any():
+        raise ValueError(
+            f"`groups` is missing in row {groups.argmin()}. Give such a row a label of its own."
+        )
+    if not groups.any():
+        raise ValueError(
+            f"`groups` is {labels[0]!r} in every row, so no group can be held out. Give two or "
+            "more groups, or leave `groups` out."
+        )
+    return groups
+
+
 def check_length(values: ArrayLike, rows: int, argument: str) -> None:
     if np.shape(values) != (rows,):
         raise ValueError(
             f"`{argument}` has shape {np.shape(values)}, but `X` has {rows} rows. "
             "Give one value per row."
         )
-
-
-def as_counts(weights: np.ndarray) -> np.ndarray:
-    """How many rows each row stands for. Whole numbers are counts, and others only relative."""
-    if (weights == weights.round()).all() and weights.sum() < 2**53:
-        return weights
-    relative = weights / weights.max()
-    return relative / relative[relative > 0].mean()

@@ -10,11 +10,11 @@ from itertools import product
 import numpy as np
 
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.tabular.training.dataset import MemberRows
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.ensemble import Ensemble
 from keras_monokan.tabular.training.linear_model import LinearModel, fit_linear_model
 from keras_monokan.tabular.training.network import Network
+from keras_monokan.tabular.training.validation_split import Split
 
 # Early stopping makes a network's validation loss optimistic, so add a fixed penalty, in nats.
 OPTIMISM = 2.0
@@ -63,15 +63,11 @@ class Blend:
 def choose_blend(
     ensembles: Sequence[Ensemble],
     best: Ensemble,
-    training: MemberRows,
-    validation: MemberRows,
-    validation_size: float,
+    split: Split,
     shapes: Shapes,
 ) -> Blend:
-    """Search a grid of shares. Unless the networks clearly beat the linear model, it gets them all.
-
-    `validation_size` is the number of observations that `validation` stands for.
-    """
+    """Search a grid of shares. The linear model gets all unless the networks clearly beat it."""
+    training, validation = split.training, split.validation
     loss, parameters = best.trained_loss(), best.parameters
     linear = fit_linear_model(best.parts, training, loss, shapes, best.dispersion / parameters.size)
     baseline = linear.scores(validation.x)
@@ -80,7 +76,7 @@ def choose_blend(
     def nats(shares: np.ndarray) -> float:
         with np.errstate(all="ignore"):
             deviance = validation.mean_deviance(loss, baseline + differences @ shares)
-        total = deviance * validation_size / best.dispersion
+        total = deviance * split.validation_size / best.dispersion
         return np.inf if np.isnan(total) else total + OPTIMISM * shares.sum()
 
     # A slope limit is divided evenly among the hidden units, so models cannot have unequal shares.

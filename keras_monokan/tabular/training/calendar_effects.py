@@ -10,7 +10,9 @@ import pandas as pd
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.calendar_index import LEAP_CYCLE, CalendarIndex, Period
 from keras_monokan.tabular.losses import Loss
+from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
+from keras_monokan.tabular.training.folds import Partition, pair_ids
 from keras_monokan.tabular.training.shrinkage import FOLDS, Residuals
 
 MIN_Z_SCORE = 3.0  # for a calendar part to be kept
@@ -42,8 +44,8 @@ class _Candidate(NamedTuple):
 def add_calendar_effects(
     columns: Sequence[Column],
     x: EncodedRows,
-    y: np.ndarray,
-    weights: np.ndarray,
+    data: Dataset,
+    partition: Partition,
     loss: Loss,
     has_shape: np.ndarray,
 ) -> tuple[list[Column], EncodedRows]:
@@ -57,20 +59,22 @@ def add_calendar_effects(
     ]
     if not dates:
         return columns, x
-    residuals = Residuals.of_linear_model(columns, x, y, weights, loss)
+    residuals = Residuals.of_linear_model(columns, x, data.y, data.weights, loss)
     out_of_fold = dict(x.out_of_fold)
     for k in dates:
-        columns[k], out_of_fold[k] = learn_calendar(columns[k], x.matrix[:, k], residuals)
+        columns[k], out_of_fold[k] = learn_calendar(
+            columns[k], x.matrix[:, k], residuals, partition.groups
+        )
     return columns, EncodedRows(x.matrix, out_of_fold)
 
 
 def learn_calendar(
-    column: Column, codes: np.ndarray, residuals: Residuals
+    column: Column, codes: np.ndarray, residuals: Residuals, row_groups: np.ndarray
 ) -> tuple[Column, np.ndarray]:
     """The column with its `calendar`, and each row's out-of-fold values, (rows, parts).
 
     Each part is fitted to the residuals of the parts before it. The periodic parts come first, so
-    that they take all that can be foreseen of a future date.
+    that they take all that can be foreseen of a future date. Each of `row_groups` stays in one fold.
     """
     rows = np.flatnonzero(~np.isnan(codes) & ~np.isin(codes, column.special))
     if len(rows) < MIN_ROWS:
@@ -78,13 +82,13 @@ def learn_calendar(
     x, (neg_gradient, hessian) = codes[rows], residuals.take(rows)
     days = CalendarIndex.of("day", 0, column.origin).entry(np, x).astype(int)
     # The residuals of a fit without each fold, and last those of the fit to all rows.
-    remaining, fold = [neg_gradient] * (FOLDS + 1), rows % FOLDS
+    remaining, fold = [neg_gradient] * (FOLDS + 1), row_groups[rows] % FOLDS
     periods, parts = [], []
     for candidate in _candidates(int(days.min()), int(days.max())):
         index = CalendarIndex.of(candidate.name, candidate.first, column.origin)
         entry = index.entry(np, x).astype(int)
         groups, count = candidate.groups[entry], candidate.groups.max() + 1
-        observations = days if candidate.by_days else rows
+        observations = days if candidate.by_days else pair_ids(row_groups[rows], groups)
         prior = _prior_if_significant(
             Residuals(remaining[-1], hessian), observations, groups, count
         )
@@ -127,6 +131,5 @@ def _prior_if_significant(
     residuals: Residuals, observations: np.ndarray, groups: np.ndarray, count: int
 ) -> np.ndarray | None:
     """The prior, or None unless the groups clearly differ. Rows may share an observation."""
-    _, first_row, observation = np.unique(observations, return_index=True, return_inverse=True)
-    merged, groups = residuals.summed(observation, len(first_row)), groups[first_row]
+    merged, groups = residuals.merged(observations, groups)
     return merged.prior(groups, count) if merged.z_score(groups, count) > MIN_Z_SCORE else None

@@ -20,7 +20,7 @@ def as_rates(data: Dataset, columns: Sequence[Column], loss: Loss) -> tuple[Data
     position = exposure_position(columns)
     if position is None or not isinstance(loss, LogLink):
         return data, data.weights
-    exposure, name = data.x.matrix[:, position].astype(float), columns[position].name
+    exposure, name = data.matrix[:, position].astype(float), columns[position].name
     kept = exposure > 0
     if impossible := int(np.count_nonzero(data.y[~kept])):
         raise ValueError(
@@ -30,5 +30,5 @@ def as_rates(data: Dataset, columns: Sequence[Column], loss: Loss) -> tuple[Data
     if not kept.any():
         raise ValueError(f"The exposure {name!r} is 0 in every row. Give some above 0.")
     exposure, weights = exposure[kept], data.weights[kept]
-    x, y, counts = data.x.matrix[kept], data.y[kept] / exposure, data.counts[kept]
-    return Dataset.of(x, y, weights * exposure ** (2 - loss.power), counts), weights * exposure
+    rates = data.take(kept, data.y[kept] / exposure, weights * exposure ** (2 - loss.power))
+    return rates, weights * exposure

@@ -11,16 +11,16 @@ from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.training.blending import Blend, choose_blend
 from keras_monokan.tabular.training.calendar_effects import add_calendar_effects
-from keras_monokan.tabular.training.dataset import Dataset, MemberRows
+from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.ensemble import Ensemble
 from keras_monokan.tabular.training.exposure import as_rates
-from keras_monokan.tabular.training.hyperparameters import Hyperparameters, choose_hyperparameters
+from keras_monokan.tabular.training.folds import partition_rows
+from keras_monokan.tabular.training.hyperparameters import choose_hyperparameters
 from keras_monokan.tabular.training.network import Network
 from keras_monokan.tabular.training.target_encoding import add_target_encoding
 from keras_monokan.tabular.training.training_loop import ProgressEstimate, train
-
-MAX_VALIDATION_ROWS = 32_768  # or as many as one round trains on, if that is more
+from keras_monokan.tabular.training.validation_split import can_hold_out, split_rows
 
 
 class TrainingResult(NamedTuple):
@@ -58,26 +58,23 @@ def train_network(
         validation_data, _ = as_rates(validation_data, columns, loss)
     loss = loss.for_shapes(shapes).fit_intercept(data.y, data.weights)
     information = loss.information(data.y, data.weights)
-    candidates = choose_hyperparameters(data.x.matrix.shape, data.size, information, settings)
-    columns, x = add_target_encoding(columns, data.x.matrix, data.y, data.weights, loss)
-    if data.grouped:  # a level's one row may be all that is known of it
-        x = data.x
-    columns, x = add_calendar_effects(columns, x, data.y, data.weights, loss, shapes.selected)
-    stopping = candidates[0].early_stopping and (validation_data is not None or data.can_hold_out)
-    training, validation, validation_size = _split(
-        data.with_rows(x), validation_data, loss, candidates[0], stopping
-    )
+    partition = partition_rows(columns, data.matrix, data.y, data.weights, data.groups)
+    if validation_data is None and not can_hold_out(data, partition):
+        settings = {**settings, "early_stopping": False}
+    candidates = choose_hyperparameters(data.matrix.shape, information, settings)
+    columns, x = add_target_encoding(columns, data, partition, loss)
+    columns, x = add_calendar_effects(columns, x, data, partition, loss, shapes.selected)
+    split = split_rows(columns, x, data, partition, validation_data, loss, candidates[0])
 
-    candidates = candidates if stopping else candidates[:1]
     ensembles, histories, progress = [], [], ProgressEstimate(bar, len(candidates))
     for parameters in candidates:
         ensemble = Ensemble(columns, x, loss, parameters, claim, shapes.selected, generator)
-        histories.append(train(ensemble, training, validation, stopping, progress))
+        histories.append(train(ensemble, split, progress))
         ensembles.append(ensemble)
     best, history = min(zip(ensembles, histories, strict=True), key=lambda pair: np.nanmin(pair[1]))
     blend = Blend([(best, 1.0)], None, best)
-    if stopping:
-        blend = choose_blend(ensembles, best, training, validation, validation_size, shapes)
+    if best.parameters.early_stopping:
+        blend = choose_blend(ensembles, best, split, shapes)
 
     loss = best.trained_loss()
     if loss.expected_outputs(data.y, data.weights) is not None:
@@ -85,29 +82,3 @@ def train_network(
         scores = blend.scores(EncodedRows(x.matrix))
         loss = loss.calibrated(scores, data.y, calibration_weights)
     return TrainingResult(columns, blend.network(), loss, best.claim, history)
-
-
-def _split(
-    data: Dataset,
-    validation_data: Dataset | None,
-    loss: Loss,
-    parameters: Hyperparameters,
-    stopping: bool,
-) -> tuple[MemberRows, MemberRows, float]:
-    """The training rows, the validation rows, and how many observations the latter stand for.
-
-    Without `validation_data`, each member validates on a different fold, so every row still trains
-    most members. Without early stopping, the loss is tracked on the training rows.
-    """
-    training = data.for_members(loss, parameters.n_members)
-    validation, size = training, data.size
-    if validation_data is not None:
-        validation = validation_data.for_members(loss, parameters.n_members)
-        size = validation_data.size
-    elif stopping:
-        shares = data.validation_shares(parameters.n_members)
-        validation = training._replace(weights=training.weights * shares)
-        size *= float(validation.weights.sum() / len(shares))
-        training = training._replace(weights=training.weights * (1 - shares))
-    limit = max(MAX_VALIDATION_ROWS, parameters.batch_size * parameters.steps_per_round)
-    return training, validation.subsample(loss, limit), size

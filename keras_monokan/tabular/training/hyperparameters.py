@@ -20,7 +20,7 @@ PLAIN, SMOOTH, FINE = (0.003, 1.0), (0.03, 1.0), (3e-5, 1.5)
 class Hyperparameters:
     """The settings of one ensemble. Most are the estimator's arguments, with "auto" resolved."""
 
-    size: float  # the number of observations, against which the penalties count
+    size: float  # the number of rows, against which the penalties count
     hidden_units: tuple[int, ...]
     num_knots: int
     n_members: int
@@ -34,7 +34,7 @@ class Hyperparameters:
 
 
 def choose_hyperparameters(
-    shape: tuple[int, ...], size: float, information: float, settings: Mapping[str, Any]
+    shape: tuple[int, ...], information: float, settings: Mapping[str, Any]
 ) -> list[Hyperparameters]:
     """Check an estimator's settings and resolve "auto", once for each ensemble to train.
 
@@ -42,7 +42,6 @@ def choose_hyperparameters(
 
     Args:
         shape: The table's rows and columns.
-        size: The number of observations in it.
         information: The information in one row, from `Loss.information`.
         settings: The estimator's arguments.
     """
@@ -68,7 +67,7 @@ def choose_hyperparameters(
         penalties = [PLAIN]
     return [
         Hyperparameters(
-            size=size,
+            size=rows,
             hidden_units=tuple(check_count(units, "hidden_units", 1) for units in hidden),
             num_knots=check_count(num_knots, "num_knots", 2),
             n_members=check_count(settings["n_members"], "n_members", 1),

@@ -48,6 +48,13 @@ class Residuals(NamedTuple):
         """One row for each of `count` groups."""
         return Residuals(*(_sums(part, groups, count) for part in self))
 
+    def merged(
+        self, observations: np.ndarray, groups: np.ndarray
+    ) -> tuple["Residuals", np.ndarray]:
+        """One row for each observation, and its group. The rows of one observation are dependent."""
+        _, first_row, observation = np.unique(observations, return_index=True, return_inverse=True)
+        return self.summed(observation, len(first_row)), groups[first_row]
+
     def minus(self, other: "Residuals") -> "Residuals":
         return Residuals(self.neg_gradient - other.neg_gradient, self.hessian - other.hessian)
 

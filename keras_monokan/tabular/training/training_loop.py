@@ -14,12 +14,13 @@ from keras import ops, tree
 from keras_monokan.tabular.training.compiled_step import AdamState, Batches
 from keras_monokan.tabular.training.dataset import MemberRows
 from keras_monokan.tabular.training.ensemble import Ensemble
+from keras_monokan.tabular.training.validation_split import Split
 
 EMA_MOMENTUM = 0.7  # per round
 PATIENCE_ROUNDS, PATIENCE_STEPS = 4, 160  # a plateau is at least this long
 MAX_RATE_CUTS = 2  # each divides the learning rate by 3
 TOLERANCE = 2e-4  # a smaller gain, relative to a typical row's loss, does not count as progress
-LARGE_TABLE = 50_000  # observations, beyond which the tolerance shrinks with the table's size
+LARGE_TABLE = 50_000  # effective rows, beyond which the tolerance shrinks with the table's size
 MIN_DISPERSION = 1e-4
 
 # Takes the rounds done, the rounds that are probably left, and the validation loss.
@@ -46,21 +47,16 @@ class ProgressEstimate:
         self.bar.set_postfix_str(text, refresh=False)
 
 
-def train(
-    ensemble: Ensemble,
-    training: MemberRows,
-    validation: MemberRows,
-    stopping: bool,
-    report: ProgressCallback,
-) -> list[float]:
+def train(ensemble: Ensemble, split: Split, report: ProgressCallback) -> list[float]:
     """Fit the members, and return the validation loss of their averaged weights after each round.
 
-    With `stopping`, a plateau cuts the learning rate or ends training, and the best weights stay.
+    With early stopping, a plateau cuts the learning rate or ends training, and the best weights stay.
     """
     parameters, steps = ensemble.parameters, ensemble.signature.steps
+    stopping, design_effect = parameters.early_stopping, 1.0
     calls = max(min(parameters.steps_per_round, parameters.max_steps) // steps, 1)
     rounds = math.ceil(parameters.max_steps / (calls * steps))
-    batches = _batches(ensemble, training)
+    batches = _batches(ensemble, split.training)
     constants = tree.map_structure(ops.convert_to_tensor, ensemble.constants())
     zeros = np.zeros_like(ensemble.weights)
     state = AdamState(ensemble.weights, zeros, zeros, np.zeros((), "float32"))
@@ -77,14 +73,15 @@ def train(
         momentum = min(EMA_MOMENTUM, number / (number + 3))
         current = ops.convert_to_numpy(state.weights)
         ensemble.weights = momentum * ensemble.weights + (1 - momentum) * current
-        loss, typical = _validation_loss(ensemble, validation)
+        scores = ensemble.scores(split.validation.x)
+        loss, typical = _losses(ensemble, split.validation, scores)
         history.append(loss)
         if math.isfinite(loss) and (loss < best_loss or not stopping):
             best_weights, best_loss = ensemble.weights, loss
-            if factor := ensemble.loss.dispersion_factor:
-                ensemble.dispersion = max(factor * typical, MIN_DISPERSION)
+            ensemble.dispersion, design_effect = _dispersion(ensemble, split, scores)
         if stopping:
-            plateaus.update(loss, TOLERANCE * (typical * min(1, LARGE_TABLE / parameters.size)))
+            precision = min(1, LARGE_TABLE * design_effect / parameters.size)
+            plateaus.update(loss, TOLERANCE * (typical * precision))
         left = plateaus.guess_rounds_left(number + 1) if stopping else rounds
         report(number + 1, min(left, rounds - number - 1), loss)
         if plateaus.count > MAX_RATE_CUTS:
@@ -127,11 +124,31 @@ def _batches(ensemble: Ensemble, rows: MemberRows) -> Iterator[Batches]:
         yield Batches(*ensemble.inputs(rows.x[chosen], size), rows.y[by_step], weights[by_step])
 
 
-def _validation_loss(ensemble: Ensemble, rows: MemberRows) -> tuple[float, float]:
+def _dispersion(ensemble: Ensemble, split: Split, scores: np.ndarray) -> tuple[float, float]:
+    """The dispersion of a quasi-likelihood, and the design effect that is part of it.
+
+    The weights have a mean of 1, so this is how the fit learns how much evidence they stand for.
+    `scores` are those of the validation rows.
+    """
+    rows, dispersion, design_effect = split.dispersion_rows, 1.0, 1.0
+    if rows is not split.validation:
+        scores = ensemble.scores(rows.x)
+    if factor := ensemble.loss.dispersion_factor:
+        dispersion = max(factor * _losses(ensemble, rows, scores)[1], MIN_DISPERSION)
+    if split.min_design_effect is not None:
+        with np.errstate(all="ignore"):
+            design_effect = rows.design_effect(ensemble.trained_loss(), scores)
+        design_effect = max(design_effect, split.min_design_effect)
+    if not math.isfinite(dispersion * design_effect):
+        return ensemble.dispersion, 1.0
+    return dispersion * design_effect, design_effect
+
+
+def _losses(ensemble: Ensemble, rows: MemberRows, scores: np.ndarray) -> tuple[float, float]:
     """The mean loss, and the loss of a typical row."""
     with np.errstate(all="ignore"):
         loss = ensemble.trained_loss()
-        deviances = rows.deviances(loss, ensemble.scores(rows.x))
+        deviances = rows.deviances(loss, scores)
         mean = float(np.average(deviances, weights=rows.weights))
     if not math.isfinite(mean):
         return mean, mean
