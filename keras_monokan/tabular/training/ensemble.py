@@ -242,7 +242,7 @@ class Ensemble:
             loss=self.loss.without_data(),
             bounded=self.loss.score_bounds() != OPEN,
             batch_size=parameters.batch_size,
-            steps=min(parameters.steps_per_round, parameters.max_steps, most),
+            steps=min(parameters.steps_per_round, most),
         )
 
     def _knots(self, depth: int) -> np.ndarray:

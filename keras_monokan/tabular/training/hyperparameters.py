@@ -59,9 +59,11 @@ def choose_hyperparameters(
     batch_size = given("batch_size", _batch_size(rows))
     batch_size = min(check_count(batch_size, "batch_size", 1), rows)
     max_steps = 10_000 if settings["early_stopping"] else 1500
+    steps_per_round = min(100, max(20, rows // batch_size))
     if given("max_epochs", None) is not None:
         epochs = check_count(settings["max_epochs"], "max_epochs", 1)
         max_steps = math.ceil(epochs * rows / batch_size)
+        steps_per_round = max_steps // math.ceil(max_steps / steps_per_round)  # equal rounds
     penalties = [SMOOTH, FINE] if is_large and settings["early_stopping"] else [PLAIN]
     if given("smoothness", None) is not None or columns > VERY_MANY_COLUMNS:
         penalties = [PLAIN]
@@ -77,7 +79,7 @@ def choose_hyperparameters(
             batch_size=batch_size,
             max_steps=max_steps,
             early_stopping=bool(settings["early_stopping"]),
-            steps_per_round=min(100, max(20, rows // batch_size)),
+            steps_per_round=steps_per_round,
         )
         for smoothness, sparsity in penalties
     ]

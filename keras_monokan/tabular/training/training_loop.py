@@ -54,8 +54,8 @@ def train(ensemble: Ensemble, split: Split, report: ProgressCallback) -> list[fl
     """
     parameters, steps = ensemble.parameters, ensemble.signature.steps
     stopping, design_effect = parameters.early_stopping, 1.0
-    calls = max(min(parameters.steps_per_round, parameters.max_steps) // steps, 1)
-    rounds = math.ceil(parameters.max_steps / (calls * steps))
+    calls = parameters.steps_per_round // steps
+    rounds = parameters.max_steps // (calls * steps)
     batches = _batches(ensemble, split.training)
     constants = tree.map_structure(ops.convert_to_tensor, ensemble.constants())
     zeros = np.zeros_like(ensemble.weights)
