@@ -86,7 +86,7 @@ def _estimator_endpoint(
             scores = layer(scores, training=False)
         scores = scores[:-1]
         if plan.classes is None:
-            if link.activation == "exponential":
+            if link.activation != "linear":
                 outputs = tf.cast(_link_in_float64(link, scores), tf.float32)
             else:
                 outputs = link(scores)

@@ -28,7 +28,8 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
         slope_range: `(low, high)` on the change in the prediction per unit of a column.
         output_range: `(low, high)` on the prediction. None leaves a side open.
         loss: "squared_error" or "quantile". Or, with a log link, "poisson" for counts, "gamma" for
-            amounts above 0, or "tweedie" for amounts that are often 0.
+            amounts above 0, or "tweedie" for amounts that are often 0. Or, with a logit link,
+            "binomial" for shares from 0 to 1.
         quantile: The quantile to predict, between 0 and 1, with `loss="quantile"`. A rising list
             gives them all from one model. They never cross, and each has the shapes.
         tweedie_power: Between 1 and 2, with `loss="tweedie"`.

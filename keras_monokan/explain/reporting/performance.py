@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn import metrics
 
 from keras_monokan.tabular.model.table_model import TableModel
@@ -52,6 +53,9 @@ def measures(
         ("root mean square error", metrics.root_mean_squared_error(y, predicted, **weighted)),
         ("mean absolute error", metrics.mean_absolute_error(y, predicted, **weighted)),
     ]
+    if settings["loss"] == "binomial":
+        terms = special.rel_entr(y, predicted) + special.rel_entr(1 - y, 1 - predicted)
+        results.append(("mean binomial deviance", rows.mean(2 * terms)))
     power = {"poisson": 1, "gamma": 2, "tweedie": settings["tweedie_power"]}.get(settings["loss"])
     if power is None:
         return [*results, ("R²", metrics.r2_score(y, predicted, **weighted))]

@@ -4,6 +4,7 @@ from keras_monokan.tabular.losses.base import Loss
 from keras_monokan.tabular.losses.classes import Ordinal, Softmax
 from keras_monokan.tabular.losses.link import Link
 from keras_monokan.tabular.losses.regression import (
+    Binomial,
     Gamma,
     LogLink,
     Poisson,
@@ -14,6 +15,7 @@ from keras_monokan.tabular.losses.regression import (
 )
 
 __all__ = [
+    "Binomial",
     "Gamma",
     "Link",
     "LogLink",

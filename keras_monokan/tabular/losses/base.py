@@ -169,6 +169,27 @@ class Loss:
         return float(low / self.scale), float(high / self.scale)
 
 
+def softplus(xp: ModuleType, x: Tensor) -> Tensor:
+    """`log(1 + exp(x))`, without overflow."""
+    return xp.maximum(x, 0.0) + xp.log1p(xp.exp(-xp.abs(x)))
+
+
+def logit(probabilities: np.ndarray) -> np.ndarray:
+    return np.log(probabilities.clip(0, 1)) - np.log1p(-probabilities.clip(0, 1))
+
+
+def check_probability_shapes(shapes: Shapes) -> None:
+    """Refuse shapes that no function with values from 0 to 1 can have."""
+    if shapes.curvature.any() or (shapes.low > 0).any() or (shapes.high < 0).any():
+        raise ValueError(
+            "A probability is bounded, so on the whole real line it cannot be convex or "
+            "concave, or keep its slope away from zero. Drop `convexity`, and let "
+            "`slope_range` include 0."
+        )
+    if shapes.output[0] >= 1 or shapes.output[1] <= 0:
+        raise ValueError(f"`output_range` bounds a probability. Received: {shapes.output}.")
+
+
 def _shift_for(mean: float, loss: Loss, linear: np.ndarray, weights: np.ndarray) -> float | None:
     """The shift of the linear predictor that makes the outputs average `mean`, or None."""
     curve = activations.BY_NAME[loss.activation]

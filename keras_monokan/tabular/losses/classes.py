@@ -7,7 +7,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from keras_monokan.shapes.arguments import Shapes
-from keras_monokan.tabular.losses.base import ROWS_PER_EVENT, Loss
+from keras_monokan.tabular.losses.base import (
+    ROWS_PER_EVENT,
+    Loss,
+    check_probability_shapes,
+    logit,
+    softplus,
+)
 from keras_monokan.types import Tensor
 
 
@@ -27,14 +33,7 @@ class _ClassificationLoss(Loss):
             )
 
     def check_shapes(self, shapes: Shapes) -> None:
-        if shapes.curvature.any() or (shapes.low > 0).any() or (shapes.high < 0).any():
-            raise ValueError(
-                "A probability is bounded, so on the whole real line it cannot be convex or "
-                "concave, or keep its slope away from zero. Drop `convexity`, and let "
-                "`slope_range` include 0."
-            )
-        if shapes.output[0] >= 1 or shapes.output[1] <= 0:
-            raise ValueError(f"`output_range` bounds a probability. Received: {shapes.output}.")
+        check_probability_shapes(shapes)
 
     def targets(self, y: np.ndarray) -> np.ndarray:
         return y
@@ -68,11 +67,10 @@ class Ordinal(_ClassificationLoss):
     def deviance(self, xp: ModuleType, scores: Tensor, y: Tensor, offsets: Tensor) -> Tensor:
         logits = scores[:, :, None] + offsets  # of P(y > k)
         above = xp.clip(y - xp.arange(len(self.offsets), dtype="float32"), 0.0, 1.0)[:, None]
-        softplus = xp.maximum(logits, 0.0) + xp.log1p(xp.exp(-xp.abs(logits)))
-        return xp.mean(softplus - above * logits, axis=-1)
+        return xp.mean(softplus(xp, logits) - above * logits, axis=-1)
 
     def before_activation(self, outputs: np.ndarray) -> np.ndarray:
-        return np.log(outputs.clip(0, 1)) - np.log1p(-outputs.clip(0, 1))
+        return logit(outputs)
 
     def expected_outputs(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.average(y[:, None] > np.arange(len(self.offsets)), axis=0, weights=weights)

@@ -232,6 +232,50 @@ class Tweedie(LogLink):
         return 2 * (fitted - y**high / (low * high))
 
 
+class Binomial(Loss):
+    """The binomial deviance, for shares from 0 to 1, such as a loss given default.
+
+    Link: logit. Loss: `2 * (y * log(y / mu) + (1 - y) * log((1 - y) / (1 - mu)))`, where `mu` is
+    the prediction. The dispersion is estimated, so `y` need not be a share of whole trials.
+    """
+
+    name = "binomial"
+    activation = "sigmoid"
+    dispersion_factor = 2.0
+
+    def check_targets(self, y: np.ndarray) -> None:
+        if len(outside := y[(y < 0) | (y > 1)]):
+            raise ValueError(
+                f'loss="binomial" needs `y` from 0 to 1. Received: {outside[0]:g}. Divide counts by '
+                "the number of trials, and give that number as `sample_weight`."
+            )
+
+    def check_shapes(self, shapes: Shapes) -> None:
+        base.check_probability_shapes(shapes)
+
+    def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
+        mean = self.expected_outputs(y, weights).clip(1e-12, 1 - 1e-12)
+        return replace(self, offsets=tuple(base.logit(mean)))
+
+    def targets(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+    def information(self, y: np.ndarray, weights: np.ndarray) -> float:
+        events = np.average([y > 0, y < 1], axis=1, weights=weights).min()
+        return min(1.0, ROWS_PER_EVENT * float(events))
+
+    def expected_outputs(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.array([np.average(y, weights=weights)])
+
+    def before_activation(self, outputs: np.ndarray) -> np.ndarray:
+        return base.logit(outputs)
+
+    def deviance(self, xp: ModuleType, scores: Tensor, y: Tensor, offsets: Tensor) -> Tensor:
+        logits = scores + offsets
+        saturated = y * xp.log(xp.maximum(y, 1e-30)) + (1 - y) * xp.log(xp.maximum(1 - y, 1e-30))
+        return 2 * (base.softplus(xp, logits) - y * logits + saturated)
+
+
 def _quantile(values: np.ndarray, levels: ArrayLike, weights: np.ndarray) -> np.ndarray:
     return np.quantile(values, np.asarray(levels), weights=weights, method="inverted_cdf")
 
