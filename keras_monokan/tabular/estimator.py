@@ -156,6 +156,12 @@ class TableEstimator(BaseEstimator, TableHolder):
                 columns, data, validation_set, target.loss, claim, shapes, settings, generator, bar
             )
             model = build_model(result).model
+        warn_once(
+            [
+                fit_warnings.direction_note(columns[k], shapes.direction[k], target.order)
+                for k in result.contradicted
+            ]
+        )
 
         self.model_ = model
         self.claim_ = {name: asdict(claim)[name] for name in SHAPE_ARGUMENTS}

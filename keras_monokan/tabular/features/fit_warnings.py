@@ -1,4 +1,4 @@
-"""Warnings about encoded rows: shapes that say nothing, and validation rows on another scale."""
+"""Warnings of `fit` about the claimed shapes and about the validation rows."""
 
 from collections.abc import Sequence
 
@@ -23,6 +23,22 @@ def vacuous_shape_notes(columns: Sequence[Column], x: np.ndarray, shapes: Shapes
                 "has no effect, so the claim about it is true and says nothing."
             )
     return notes
+
+
+def direction_note(column: Column, direction: int, classes: np.ndarray | None) -> str:
+    """The sentence for a direction that the data contradicts. `classes` are lowest first."""
+    claimed, seen = ("increasing", "falls") if direction > 0 else ("decreasing", "rises")
+    subject, advice = "the prediction", "Check the direction"
+    if classes is not None:
+        labels = classes.tolist()
+        subject = f"the probability of class {labels[-1]!r}"
+        subject += " and of the other higher classes" * (len(labels) > 2)
+        advice += f", or give `class_order` if {labels[0]!r} should be the highest class"
+    return (
+        f"Column {column.name!r} is declared {claimed}, which refers to {subject}. In the data, "
+        f"that clearly {seen} as {column.name!r} rises, so the model can make little use of the "
+        f"column. {advice}."
+    )
 
 
 def unscaled_validation_notes(

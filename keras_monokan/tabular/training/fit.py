@@ -12,6 +12,7 @@ from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.training.blending import Blend, choose_blend
 from keras_monokan.tabular.training.calendar_effects import add_calendar_effects
 from keras_monokan.tabular.training.dataset import Dataset
+from keras_monokan.tabular.training.direction_check import contradicted_directions
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.ensemble import Ensemble
 from keras_monokan.tabular.training.exposure import as_rates
@@ -32,6 +33,7 @@ class TrainingResult(NamedTuple):
         loss: The loss, with the calibrated offsets of its link.
         layer_claim: The shapes that the layers must keep, if any. The link keeps `output_range`.
         history: The best ensemble's validation loss after each round.
+        contradicted: The positions of the columns whose direction the data clearly contradicts.
     """
 
     columns: list[Column]
@@ -39,6 +41,7 @@ class TrainingResult(NamedTuple):
     loss: Loss
     layer_claim: Claim | None
     history: list[float]
+    contradicted: list[int]
 
 
 def train_network(
@@ -76,9 +79,8 @@ def train_network(
     if best.parameters.early_stopping:
         blend = choose_blend(ensembles, best, split, shapes)
 
-    loss = best.trained_loss()
-    if loss.expected_outputs(data.y, data.weights) is not None:
-        # The finished model looks up effects from all rows, so calibration uses those.
-        scores = blend.scores(EncodedRows(x.matrix))
-        loss = loss.calibrated(scores, data.y, calibration_weights)
-    return TrainingResult(columns, blend.network(), loss, best.claim, history)
+    # The finished model looks up effects from all rows, so calibration uses those.
+    loss, scores = best.trained_loss(), blend.scores(EncodedRows(x.matrix))
+    contradicted = contradicted_directions(columns, x, data, partition, loss, shapes, scores)
+    loss = loss.calibrated(scores, data.y, calibration_weights)
+    return TrainingResult(columns, blend.network(), loss, best.claim, history, contradicted)
