@@ -31,6 +31,16 @@ def format_number(
     return f"{value:{sign}.{digits}g}"
 
 
+def format_exactly(value: object) -> str:
+    """A number with all its digits, or any other value as text.
+
+    Example:
+        >>> [format_exactly(value) for value in (999999998.0, -99999.99, 10**18 - 1)]
+        ['999999998', '-99999.99', '999999999999999999']
+    """
+    return str(value).removesuffix(".0")
+
+
 def format_numbers(values: Iterable[float], separator: str, digits: int = 6) -> str:
     """Several numbers with `digits` significant digits each, joined by `separator`."""
     return separator.join(format_number(value, digits) for value in values)

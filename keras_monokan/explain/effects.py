@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan import types
+from keras_monokan._utils.formatting import format_cell
 from keras_monokan._utils.progress import progress
 from keras_monokan.explain.model_view import ModelView, subsample
 from keras_monokan.shapes.arguments import OPEN
@@ -130,8 +131,16 @@ def decode_values(column: Column, codes: np.ndarray) -> list[object]:
     """Convert the model's floats back to the user's values, without float32's spurious digits."""
     values = pd.Series(column.decode(codes), dtype=object if column.is_text else None)
     if values.dtype.kind == "f":
-        return [float(str(np.float32(code))) + column.origin for code in codes]
+        special = column.special_by_code
+        return [special.get(code, float(str(np.float32(code))) + column.origin) for code in codes]
     return (values.dt.round("s") if values.dtype.kind in "mM" else values).tolist()
+
+
+def format_values(column: Column, codes: np.ndarray) -> list[str]:
+    """The user's values as text. Special values keep all their digits."""
+    special = dict(zip(column.special, column.reader.special_labels(column), strict=True))
+    pairs = zip(codes.tolist(), decode_values(column, codes), strict=True)
+    return [special.get(code) or format_cell(value) for code, value in pairs]
 
 
 def effect_table(model: types.Model, x: types.Rows, *, output: int | None = None) -> pd.DataFrame:

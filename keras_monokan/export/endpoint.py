@@ -18,6 +18,7 @@ from keras_monokan.proof.keras_calls import input_structure
 from keras_monokan.shapes.arguments import Bounds
 from keras_monokan.spline.clipping import round_inwards
 from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.features.special_values import float_forms, next_free_code
 from keras_monokan.tabular.model.layers import Link
 from keras_monokan.tabular.model.table_model import TableModel
 
@@ -74,11 +75,14 @@ def _estimator_endpoint(
 ) -> Endpoint:
     table = TableModel(model)
     link = table.link
-    origins = np.array([column.origin for column in columns])
+    origins = np.array([0.0 if column.special_values else column.origin for column in columns])
 
     def serve(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         pairs = zip(columns, inputs, strict=True)
-        numbers = [_level_codes(column, x) if x.dtype == tf.string else x for column, x in pairs]
+        numbers = [
+            _level_codes(column, x) if x.dtype == tf.string else _with_special_codes(column, x)
+            for column, x in pairs
+        ]
         rows = tf.cast(tf.stack(numbers, axis=1) - origins, tf.float32)
         # Add a row, since ONNX Runtime uses another kernel for one row, which rounds differently.
         scores = table.encoder(tf.concat([rows, rows[:1]], axis=0))
@@ -127,6 +131,27 @@ def _clip_to_bounds(output: tf.Tensor, bounds: Bounds, dtype: str) -> tf.Tensor:
     if high < math.inf:
         output = tf.minimum(output, tf.constant(high, output.dtype))
     return output
+
+
+def _with_special_codes(column: Column, x: tf.Tensor) -> tf.Tensor:
+    """`Column.encode` for a float64 column with special values. Any other is left as it is.
+
+    It uses sums, which tf2onnx would make of `where` anyway. Each is exact.
+    """
+    if not column.special_values:
+        return x
+
+    def equals(values: tf.Tensor, number: float) -> tf.Tensor:
+        return tf.cast(tf.equal(values, tf.constant(number, values.dtype)), tf.float64)
+
+    flags = [sum(equals(x, form) for form in float_forms(v)) for v in column.special_values]
+    is_ordinary = 1 - sum(flags)
+    rounded = tf.cast((x - np.float64(column.origin)) * is_ordinary, tf.float32)
+    codes = tf.cast(rounded, tf.float64)
+    for code in column.special:
+        codes += equals(rounded, code) * np.float64(next_free_code(code, column.special) - code)
+    pairs = zip(flags, column.special, strict=True)
+    return codes * is_ordinary + sum(flag * np.float64(code) for flag, code in pairs)
 
 
 def _level_codes(column: Column, text: tf.Tensor) -> tf.Tensor:

@@ -195,7 +195,7 @@ def _as_served(columns: Sequence[Column], matrix: np.ndarray) -> list[np.ndarray
     return [
         np.array([text or "" for text in column.decode(codes)], dtype=object)
         if column.is_text
-        else codes.astype(float) + column.origin
+        else column.as_numbers(codes)
         for column, codes in zip(columns, matrix.T, strict=True)
     ]
 
@@ -282,9 +282,17 @@ def _plan_for_estimator(
     table: TableModel, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
 ) -> ExportPlan:
     columns = table.columns
+    for column in columns:
+        if len(set(map(float, column.special_values))) < len(column.special_values):
+            raise ValueError(
+                f"Column {column.name!r} has the special values {list(column.special_values)}, "
+                "which an export's float64 input cannot tell apart. Replace them by shorter ones, "
+                "and fit again."
+            )
     (matrix,) = synthetic_rows(table.model, trace(table.model))
     for index, column in enumerate(columns):
-        matrix[index % len(matrix), index] = column.unseen
+        for row, code in enumerate([column.unseen, *column.special], index):
+            matrix[row % len(matrix), index] = code
     given = matrix[:0] if sample is None else table.matrix(sample)[:MAX_SAMPLE_ROWS]
     matrix = np.concatenate([given, matrix])
     names = [str(c.name) if table.by_name else f"x{c.name}" for c in columns]

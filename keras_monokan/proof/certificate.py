@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_monokan._utils.formatting import format_numbers, format_range
+from keras_monokan._utils.formatting import format_exactly, format_range
 from keras_monokan.shapes.arguments import OPEN, Bounds, range_to_config
 
 MAX_LINES, MAX_NAMES = 30, 8
@@ -135,7 +135,7 @@ class Certificate:
         if unclaimed:
             notes.append(f"No claim is made about {_join_names(unclaimed, 'or')}.")
         for entry in self.claim.get("except", ()):
-            values = format_numbers(entry["values"], ", ", digits=10)
+            values = ", ".join(map(format_exactly, entry["values"]))
             notes.append(f"Outside the order of {entry['input']!r}, as special values: {values}.")
         if self.output_bounds != OPEN:
             notes.append(f"The output lies in {format_range(*self.output_bounds)}.")

@@ -260,6 +260,12 @@ class TableEstimator(BaseEstimator, TableHolder):
         if rows is not None:
             rows = self.table_model().preprocessor.inverse_transform(rows)
         claim = certificate.claim | {"outputs": [self._describe_output("y") or "prediction"]}
+        if "except" in claim:  # the proof speaks of the model's codes
+            claim["except"] = [
+                {"input": column.name, "values": column.reader.special_in_certificate(column)}
+                for column in self.table_model().columns
+                if column.special
+            ]
         return with_subject(replace(certificate, claim=claim, counterexample=rows), subject)
 
     def save(self, path: types.FilePath) -> Path:

@@ -8,14 +8,14 @@ import pandas as pd
 
 from keras_monokan import types
 from keras_monokan._utils.checks import check_count
-from keras_monokan._utils.formatting import format_cell, format_number
+from keras_monokan._utils.formatting import format_number
 from keras_monokan.explain.attribution import (
     Attributor,
     as_rows,
     column_importances,
     read_rows_and_baseline,
 )
-from keras_monokan.explain.effects import decode_values
+from keras_monokan.explain.effects import format_values
 from keras_monokan.explain.model_view import ModelView, display_name
 from keras_monokan.explain.plots import drawing
 
@@ -107,7 +107,7 @@ def plot_reasons(
     (contributions,) = Attributor(view, output).from_group(start, row)
     order = np.argsort(-abs(contributions), kind="stable")[: np.count_nonzero(contributions)]
     top, rest = np.split(order, [max_columns + (len(order) == max_columns + 1)])
-    values = [format_cell(decode_values(view.columns[k], row[:, k])[0]) for k in top]
+    values = [format_values(view.columns[k], row[:, k])[0] for k in top]
     labels = [
         f"{drawing.shorten(view.names[k], 24)} = {v}" for k, v in zip(top, values, strict=True)
     ]

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from keras_monokan import types
-from keras_monokan._utils.formatting import format_cell
-from keras_monokan.explain.effects import ColumnEffect, EffectCalculator, decode_values
+from keras_monokan.explain.effects import ColumnEffect, EffectCalculator, format_values
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.plots import drawing
 from keras_monokan.explain.plots.partial_dependence import label_column
@@ -90,7 +89,7 @@ def draw_effect(
     count = len(ordinary_values(column, result.codes))
     if column.is_text or count <= 2:
         kept = drawing.most_frequent(result.counts)
-        labels = [format_cell(value) for value in decode_values(column, result.codes[kept])]
+        labels = format_values(column, result.codes[kept])
         ax.plot(result.effects[kept], "o", color=drawing.BLUE, ms=5)
         drawing.label_levels(ax.xaxis, view.names[index], labels, len(result.codes))
         drawing.draw_counts(ax, result.counts[kept])
@@ -99,13 +98,13 @@ def draw_effect(
         style: dict[str, Any] = {"ls": "", "marker": ".", "ms": 2} if column.calendar else {"lw": 2}
         ax.plot(at, result.effects[:count], color=drawing.BLUE, **style)
         others = zip(
-            decode_values(column, result.codes[count:]),
+            format_values(column, result.codes[count:]),
             result.effects[count:],
             result.counts[count:],
             strict=True,
         )
         for rank, (value, effect, rows) in enumerate(others):
-            label = f"{format_cell(value)}: {rows:,.0f} rows"
+            label = f"{value}: {rows:,.0f} rows"
             ax.axhline(effect, color=f"C{rank + 1}", ls="--", lw=1, label=label)
         if count < len(result.codes):
             ax.legend(fontsize=7, frameon=False)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from keras_monokan._utils.formatting import format_cell
-from keras_monokan.explain.effects import decode_values
+from keras_monokan.explain.effects import format_values
 from keras_monokan.tabular.features import Column
 
 KIND_NAMES = {"category": "category", "ordered": "ordered category", "yes_no": "yes or no"}
@@ -18,12 +17,8 @@ def summarize_column(column: Column) -> dict[str, str]:
         seen = (" < " if column.reader.is_ordered else ", ").join(names[:MAX_LISTED])
         seen += f", and {len(names) - MAX_LISTED:,} more" * (len(names) > MAX_LISTED)
     else:
-        seen = " to ".join(_texts(column, np.array(column.span) - column.origin))
+        seen = " to ".join(format_values(column, np.array(column.span) - column.origin))
     return {"kind": kind, "seen": seen, "rules": " ".join(_rules(column))}
-
-
-def _texts(column: Column, codes: np.ndarray) -> list[str]:
-    return [format_cell(value) for value in decode_values(column, codes)]
 
 
 def _rules(column: Column) -> list[str]:
@@ -37,7 +32,9 @@ def _rules(column: Column) -> list[str]:
     if not column.is_text:
         rules.append(f"Beyond that range it {'is held' if column.limits else 'goes on straight'}.")
     if column.special:
-        rules.append(f"Special values: {', '.join(_texts(column, np.array(column.special)))}.")
+        rules.append(
+            f"Special values: {', '.join(format_values(column, np.array(column.special)))}."
+        )
     if column.calendar:
         rules.append(
             f"Also read: its {', '.join(dict.fromkeys(p['name'] for p in column.calendar))}."

@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 import keras_monokan
 from keras_monokan import types
 from keras_monokan._utils.files import replacing, weights_sha256, writable_file
-from keras_monokan._utils.formatting import format_cell, format_number
+from keras_monokan._utils.formatting import format_number
 from keras_monokan._utils.optional import require
 from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.attribution import column_importances
-from keras_monokan.explain.effects import ColumnEffect, EffectCalculator, decode_values
+from keras_monokan.explain.effects import ColumnEffect, EffectCalculator, format_values
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.plots import drawing, effect_panels
 from keras_monokan.explain.plots.bars import draw_importance
@@ -191,7 +191,7 @@ def _panel(
     width = effect_panels.panel_width(view, result)
     ax = _axes(4.4 * min(width, 2), 3.2)
     effect_panels.draw_effect(ax, effects, result, limits)
-    values = map(format_cell, decode_values(view.columns[result.position], result.codes))
+    values = format_values(view.columns[result.position], result.codes)
     return {
         "name": view.names[result.position],
         "picture": _as_data_uri(ax),

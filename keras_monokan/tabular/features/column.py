@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from keras_monokan._utils.formatting import format_exactly
 from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.shapes.arguments import OPEN
+from keras_monokan.tabular.features import special_values
 from keras_monokan.tabular.features.calendar_index import Period
 from keras_monokan.tabular.features.parts import MissingFlag, Part, SpecialFlag, ValuePart
 from keras_monokan.tabular.parsing.cells import require_scalars
@@ -16,6 +18,8 @@ from keras_monokan.tabular.parsing.cells import require_scalars
 # A column this many spreads from zero would lose more than 3 of float32's 7 digits.
 FAR_FROM_ZERO = 1000.0
 LARGEST, SMALLEST_SPREAD = 1e33, 1e-25
+# Left out of a config where empty, so that the report's hash of an older model stays the same.
+OPTIONAL_FIELDS = ("special_values",)
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Column:
         symbol: The percent sign or the currency that numbers came with.
         date_order: Whether dates such as 03/04/2021 had the "day" or the "month" first.
         calendar: The calendar effects of a date.
+        special_values: The value behind each special code, exactly as it was given. Files of
+            versions 1 and 2 lack it, and their models compare values with the codes in float32.
     """
 
     name: str | int
@@ -59,13 +65,15 @@ class Column:
     symbol: str = ""
     date_order: str = ""
     calendar: Sequence[Period] = ()
+    special_values: Sequence[float] = ()
 
     def to_config(self) -> dict[str, Any]:
         """The fields in JSON's types. A field that a file lacks loads as its default."""
         config = {}
         for field in fields(self):
             value = getattr(self, field.name)
-            config[field.name] = list(value) if isinstance(value, list | tuple) else value
+            if value or field.name not in OPTIONAL_FIELDS:
+                config[field.name] = list(value) if isinstance(value, list | tuple) else value
         return config
 
     @property
@@ -85,6 +93,19 @@ class Column:
     def needs_target_encoding(self) -> bool:
         """Whether it is a category with levels that are not one-hot."""
         return not self.reader.is_ordered and len(self.levels) > len(self.shares)
+
+    @property
+    def special_by_code(self) -> dict[float, float]:
+        """The special value that each special code stands for."""
+        values = self.special_values or [code + self.origin for code in self.special]
+        return dict(zip(self.special, values, strict=True))
+
+    def as_numbers(self, codes: np.ndarray) -> np.ndarray:
+        """The float64 behind each code. For a date, that is its days since 1970."""
+        numbers = codes.astype(float) + self.origin
+        for code, value in self.special_by_code.items():
+            numbers[codes == code] = value
+        return numbers
 
     def encode(self, values: pd.Series) -> np.ndarray:
         """The codes of `values`, in float64."""
@@ -146,10 +167,15 @@ class Kind:
         ]
 
     def encode(self, column: Column, values: pd.Series) -> np.ndarray:
-        return self.numbers(column, values) - column.origin
+        numbers = self.numbers(column, values)
+        if not column.special_values:
+            return numbers - column.origin
+        which = special_values.find_special(column.special_values, values, numbers)
+        ordinary = special_values.avoid_codes(numbers - column.origin, column.special)
+        return np.where(which < 0, ordinary, np.take(column.special, which))
 
     def decode(self, column: Column, codes: np.ndarray) -> np.ndarray:
-        return codes.astype(float) + column.origin
+        return column.as_numbers(codes)
 
     def on_axis(self, column: Column, codes: np.ndarray) -> np.ndarray:
         """The positions of these codes on the axis of a plot."""
@@ -158,11 +184,25 @@ class Kind:
     def parts(self, column: Column, position: int) -> list[Part]:
         """The network's inputs for the column at `position` in the table."""
         limits = (column.limits[0], column.limits[1]) if column.limits else OPEN
-        special, origin = tuple(column.special), column.origin
+        special, origin = column.special_by_code, column.origin
         parts: list[Part] = [ValuePart(position, 0, column.fill, origin, special, limits)]
         if column.missing:
             parts.append(MissingFlag(position, 0))
-        return parts + [SpecialFlag(position, k, code, origin) for k, code in enumerate(special)]
+        labels = self.special_labels(column)
+        return parts + [
+            SpecialFlag(position, k, code, value, label)
+            for k, (code, value, label) in enumerate(
+                zip(special, special.values(), labels, strict=True)
+            )
+        ]
+
+    def special_labels(self, column: Column) -> list[str]:
+        """The special values as text, with all their digits."""
+        return [format_exactly(value) for value in column.special_by_code.values()]
+
+    def special_in_certificate(self, column: Column) -> list[Any]:
+        """The special values in JSON's types."""
+        return list(column.special_by_code.values())
 
     def typical(self, column: Column) -> float:
         """The code of training's median, or of its most common level."""
@@ -172,20 +212,20 @@ class Kind:
         """Round arbitrary floats to codes that ordinary values of the column can have."""
         if column.binary and not column.special:
             return codes.round().clip(0, 1)
-        codes = codes.astype("float32")
-        above = codes + np.maximum(np.spacing(abs(codes)), np.float32(1e-30))  # no subnormal
-        return np.where(np.isin(codes, column.special), above, codes)
+        return special_values.avoid_codes(codes, column.special).astype("float32")
 
     def with_statistics(
         self, column: Column, values: pd.Series, counts: np.ndarray, special: Sequence[float] = ()
     ) -> Column:
         """`column` with the median, range and origin of its values that are not `special`."""
         numbers = self.numbers(column, values)
-        missing = bool(np.isnan(numbers).any())
-        is_ordinary = ~np.isnan(numbers) & ~np.isin(numbers, special)
+        column = replace(column, missing=bool(np.isnan(numbers).any()), special_values=special)
+        is_ordinary = ~np.isnan(numbers) & (
+            special_values.find_special(special, values, numbers) < 0
+        )
         ordinary, counts = numbers[is_ordinary], counts[is_ordinary]
         if not len(ordinary):
-            return replace(column, missing=missing, special=_as_codes(special, 0.0))
+            return replace(column, special=special_values.reserve_codes(special, column.origin))
         median = float(np.quantile(ordinary, 0.5, weights=counts, method="inverted_cdf"))
         spread = float(np.ptp(ordinary))
         if abs(ordinary).max() > LARGEST or 0 < spread < SMALLEST_SPREAD:
@@ -201,8 +241,7 @@ class Kind:
             column,
             origin=origin,
             fill=median - origin,
-            missing=missing,
-            special=_as_codes(special, origin),
+            special=special_values.reserve_codes(special, origin),
             span=[float(ordinary.min()), float(ordinary.max())],
             binary=set(np.unique(ordinary)) == {0, 1},
         )
@@ -220,7 +259,3 @@ def kind_of(values: pd.Series) -> Kind:
 def parts_of(columns: Sequence[Column]) -> list[Part]:
     """The inputs of the network, in order."""
     return [part for k, column in enumerate(columns) for part in column.reader.parts(column, k)]
-
-
-def _as_codes(numbers: Sequence[float], origin: float) -> list[float]:
-    return np.unique((np.array(numbers, float) - origin).astype("float32")).tolist()

@@ -11,6 +11,7 @@ import pandas as pd
 from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.shapes.arguments import OPEN, Features, Shapes
 from keras_monokan.tabular.features.kinds import Column
+from keras_monokan.tabular.features.special_values import as_given
 from keras_monokan.tabular.parsing.column_names import plain_name, with_column_keys
 from keras_monokan.types import Extrapolation, SpecialValues
 
@@ -40,13 +41,16 @@ def with_special_values(
         listed = (
             [entry] if isinstance(entry, str) or not isinstance(entry, Iterable) else list(entry)
         )
-        special = column.reader.numbers(column, pd.Series(listed, name=column.name, dtype=object))
-        special = special[~np.isnan(special)]  # a missing value has an effect of its own anyway
-        columns[position] = column.reader.with_statistics(column, values, counts, special.tolist())
-        absent = special[~np.isin(special, column.reader.numbers(column, values))]
-        if len(absent):
+        numbers = column.reader.numbers(column, pd.Series(listed, name=column.name, dtype=object))
+        pairs = zip(listed, numbers.tolist(), strict=True)
+        # A missing value has an effect of its own anyway.
+        special = sorted({as_given(cell, number) for cell, number in pairs if not np.isnan(number)})
+        columns[position] = column = column.reader.with_statistics(column, values, counts, special)
+        is_absent = ~np.isin(column.special, column.encode(values))
+        if is_absent.any():
+            label = column.reader.special_labels(column)[is_absent.argmax()]
             notes.append(
-                f"Column {column.name!r} has the special value {absent[0]:g} in {count_rows(0)}, "
+                f"Column {column.name!r} has the special value {label} in {count_rows(0)}, "
                 "so it can learn nothing for it. It counts as the training median."
             )
     return columns

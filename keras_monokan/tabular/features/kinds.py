@@ -2,10 +2,12 @@
 
 import datetime
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from keras_monokan._utils.formatting import format_cell
 from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.tabular import parsing
 from keras_monokan.tabular.features.column import KINDS, LARGEST, Column, Kind, kind_of
@@ -181,7 +183,20 @@ class ExposureKind(NumberKind):
         return np.maximum(codes, 0)
 
 
-class DurationKind(Kind):
+class _TimeKind(Kind):
+    """A column whose code is a number of days."""
+
+    def special_labels(self, column: Column) -> list[str]:
+        times = pd.Series(self.decode(column, np.array(column.special)))
+        return [format_cell(time) for time in times.dt.round("s")]
+
+    def special_in_certificate(self, column: Column) -> list[Any]:
+        if column.special_values:
+            return self.special_labels(column)
+        return super().special_in_certificate(column)  # as the older release gave them
+
+
+class DurationKind(_TimeKind):
     """Lengths of time, counted in days."""
 
     name = "duration"
@@ -194,10 +209,10 @@ class DurationKind(Kind):
         return parsing.to_days(values, "duration")
 
     def decode(self, column: Column, codes: np.ndarray) -> np.ndarray:
-        return _as_timedeltas(codes.astype(float) + column.origin)
+        return _as_timedeltas(column.as_numbers(codes))
 
 
-class DateKind(Kind):
+class DateKind(_TimeKind):
     """Dates and times, counted in days since 1970 in UTC."""
 
     name = "date"
@@ -214,11 +229,11 @@ class DateKind(Kind):
         return parsing.read_dates(values, column.date_order)[0]
 
     def decode(self, column: Column, codes: np.ndarray) -> np.ndarray:
-        return np.datetime64(0, "us") + _as_timedeltas(codes.astype(float) + column.origin)
+        return np.datetime64(0, "us") + _as_timedeltas(column.as_numbers(codes))
 
     def parts(self, column: Column, position: int) -> list[Part]:
         return super().parts(column, position) + [
-            CalendarPart(position, k, period, column.origin, tuple(column.special))
+            CalendarPart(position, k, period, column.origin, column.special_by_code)
             for k, period in enumerate(column.calendar)
         ]
 

@@ -4,7 +4,7 @@ One class holds every form of a part, so that the forms can be compared side by 
 training, Keras ops for the model, steps for the proof, and SymPy for `formula`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from types import ModuleType
@@ -79,14 +79,16 @@ class ValuePart(Part):
 
     fill: float
     origin: float
-    special: tuple[float, ...]
+    special: Mapping[float, float]  # each special code, and the value that it stands for
     limits: Bounds
 
     def describe(self, name: str) -> str:
         return name
 
     def in_numpy(self, x: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(x) | np.isin(x, self.special), self.fill, x.clip(*self.limits))
+        return np.where(
+            np.isnan(x) | np.isin(x, list(self.special)), self.fill, x.clip(*self.limits)
+        )
 
     @classmethod
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
@@ -109,7 +111,7 @@ class ValuePart(Part):
 
     def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
         value = x - self.origin if self.origin else x
-        special = [(self.fill, sympy.Eq(value, code)) for code in self.special]
+        special = [(self.fill, _equals(sympy, x, given)) for given in self.special.values()]
         if self.limits != OPEN:
             value = sympy.Min(self.limits[1], sympy.Max(self.limits[0], value))
         return sympy.Piecewise(*special, (value, True))
@@ -151,13 +153,14 @@ class MissingFlag(OutOfOrderFlag):
 
 @dataclass(frozen=True)
 class SpecialFlag(OutOfOrderFlag):
-    """1 where the value is the special `code`."""
+    """1 where the column has the special `value`, which the model gets as `code`."""
 
     code: float
-    origin: float
+    value: float
+    label: str
 
     def describe(self, name: str) -> str:
-        return f"{name} = {self.code + self.origin:g}"
+        return f"{name} = {self.label}"
 
     def in_numpy(self, x: np.ndarray) -> np.ndarray:
         return (x == self.code).astype(float)
@@ -168,8 +171,7 @@ class SpecialFlag(OutOfOrderFlag):
         return lambda x, missing: ops.where(missing, 0.0, _equal(x, codes.like(x)))
 
     def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
-        value = x - self.origin if self.origin else x
-        return sympy.Piecewise((1, sympy.Eq(value, self.code)), (0, True))
+        return sympy.Piecewise((1, _equals(sympy, x, self.value)), (0, True))
 
 
 @dataclass(frozen=True)
@@ -254,7 +256,7 @@ class CalendarPart(Part):
 
     period: Period
     origin: float
-    special: tuple[float, ...]
+    special: Mapping[float, float]  # each special code, and the value that it stands for
 
     @property
     def _calendar_index(self) -> CalendarIndex:
@@ -265,7 +267,9 @@ class CalendarPart(Part):
 
     def in_numpy(self, x: np.ndarray) -> np.ndarray:
         entries = self._calendar_index.entry(np, x.astype("float32"))
-        return _look_up(self.period["values"], np.where(np.isin(x, self.special), np.nan, entries))
+        return _look_up(
+            self.period["values"], np.where(np.isin(x, list(self.special)), np.nan, entries)
+        )
 
     @classmethod
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
@@ -303,8 +307,7 @@ class CalendarPart(Part):
             if before != after
         ]
         looked_up = sympy.Piecewise(*pieces, (0, True), evaluate=False)
-        value = x - self.origin if self.origin else x
-        special = [(0, sympy.Eq(value, code)) for code in self.special]
+        special = [(0, _equals(sympy, x, given)) for given in self.special.values()]
         return sympy.Piecewise(*special, (looked_up, True), evaluate=False)
 
 
@@ -333,7 +336,12 @@ def _equal(x: Tensor, codes: Tensor) -> Tensor:
     return ops.cast(ops.equal(x, codes), x.dtype)
 
 
-def _or_special(codes_by_part: Iterable[Sequence[float]]) -> TensorForm:
+def _equals(sympy: ModuleType, x: "Expr", value: float) -> "Expr":
+    """`x == value`, with a number that prints with all its digits."""
+    return sympy.Eq(x, sympy.Float(repr(value)) if value % 1 else sympy.Integer(int(value)))
+
+
+def _or_special(codes_by_part: Iterable[Collection[float]]) -> TensorForm:
     """A function that adds each part's special codes to the mask of missing values."""
     lists = list(codes_by_part)
     most = max(map(len, lists))

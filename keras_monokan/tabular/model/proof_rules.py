@@ -42,9 +42,7 @@ def _encoder_rule(b: Builder, layer: ColumnEncoder, x: Ref) -> Ref:
 def _except_special_values(b: Builder, layer: ColumnEncoder, x: Ref) -> None:
     """Exclude the special values from the claim. That needs the layer to read the input."""
     special = tuple(
-        (position, code + column.origin)
-        for position, column in enumerate(layer.columns)
-        for code in column.special
+        (position, code) for position, column in enumerate(layer.columns) for code in column.special
     )
     source = b.steps[x.step]
     if special and not isinstance(source, Source):

@@ -44,7 +44,9 @@ def contradicted_directions(
 
     def has_opposite_trend(part: ValuePart, residuals: np.ndarray) -> bool:
         codes = rows.x.matrix[:, part.column]
-        z_score = _trend(np.where(np.isin(codes, part.special), np.nan, codes), residuals, groups)
+        z_score = _trend(
+            np.where(np.isin(codes, list(part.special)), np.nan, codes), residuals, groups
+        )
         return shapes.direction[part.column] * z_score < -MIN_Z_SCORE
 
     of_model = residuals(scores[used])
