@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from keras_monokan import layer_files, types
 from keras_monokan._backend.call_override import call_override_for
+from keras_monokan._backend.forking import note_backend_run
 from keras_monokan._backend.light_ops import ops
 from keras_monokan._backend.processes import ProcessGroup
 from keras_monokan._backend.retracing import retrace_models_using
@@ -148,6 +149,7 @@ class MonoKANDense(SplineLayerState):
         inputs = input_shape[-1]
         if inputs is None:
             raise ValueError(f"The last axis needs a known size. Received shape {input_shape}.")
+        note_backend_run()
         self.build_weights(inputs)
         self.input_spec = keras.InputSpec(min_ndim=2, axes={-1: inputs})
 

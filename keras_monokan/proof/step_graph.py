@@ -10,6 +10,7 @@ import numpy as np
 from keras import tree
 
 from keras_monokan import types
+from keras_monokan._backend.forking import require_usable_backend
 from keras_monokan.proof.keras_calls import describe, has_graph, input_structure, why_no_graph
 from keras_monokan.proof.layers_to_steps import Lowering
 from keras_monokan.proof.overridden_methods import changed_prediction, library_class
@@ -59,6 +60,7 @@ def is_wrapper(model: object) -> bool:
 
 def keras_model(model: types.Model) -> keras.Model:
     """The model itself, or the one inside a fitted estimator."""
+    require_usable_backend()
     if isinstance(model, keras.Model):
         return model
     inner = getattr(model, "model_", None)

@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from keras_monokan import types
+from keras_monokan._backend.forking import ForkSafeModel, require_usable_backend
 from keras_monokan._utils.files import writable_file
 from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import warn_once
@@ -109,6 +110,7 @@ class TableEstimator(BaseEstimator, TableHolder):
             y_val: Their targets.
             sample_weight_val: Their weights.
         """
+        require_usable_backend()
         settings, owner = self.get_params(), type(self).__name__
         table = as_table(X, owner)
         size_limits.check_columns(table.frame.shape[1])
@@ -275,6 +277,7 @@ class TableEstimator(BaseEstimator, TableHolder):
             path: The local file to write. `~` is expanded.
         """
         check_is_fitted(self)
+        require_usable_backend()
         file = writable_file(path)
         parameters = self.get_params()
         if not isinstance(self.random_state, Integral):
@@ -295,6 +298,7 @@ class TableEstimator(BaseEstimator, TableHolder):
         Args:
             path: The local file to read. `~` is expanded.
         """
+        require_usable_backend()
         state, model = archive.read(path)
         if state["class"] != cls._saved_as:
             raise ValueError(f"{str(path)!r} holds a {state['class']}. Use its `load`.")
@@ -303,7 +307,15 @@ class TableEstimator(BaseEstimator, TableHolder):
         estimator._migrate()
         return estimator
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "model_" in state:
+            state["model_"] = ForkSafeModel(state["model_"])
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state.get("model_"), ForkSafeModel):  # `copy.copy` pickles nothing
+            state = state | {"model_": state["model_"].model}
         super().__setstate__(state)
         self._migrate()
 

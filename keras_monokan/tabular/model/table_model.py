@@ -9,6 +9,7 @@ import keras
 import numpy as np
 
 from keras_monokan._backend.batches import predict_in_batches
+from keras_monokan._backend.forking import require_usable_backend
 from keras_monokan._backend.inference import CompiledFunction, apply_layers
 from keras_monokan._utils.formatting import format_number
 from keras_monokan._utils.user_warnings import count_rows, warn_once
@@ -52,6 +53,9 @@ class TableModel:
     order: np.ndarray | None = None
     owner: str = "the model"
     target: str = ""
+
+    def __post_init__(self) -> None:
+        require_usable_backend()
 
     @classmethod
     def assemble(
