@@ -66,7 +66,16 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     except (TypeError, NotImplementedError):  # a list in a cell, or a dtype that Arrow cannot hash
         require_scalars(column)
         rows, values = pd.factorize(column.astype(object))
-    return rows, np.asarray(values.astype(object), dtype=object)
+    values = np.asarray(values.astype(object), dtype=object)
+    if column.dtype == object and types.infer_dtype(column).startswith("mixed"):
+        # pandas takes True for 1, and keeps whichever comes first. As labels they differ.
+        is_bool = np.array([isinstance(cell, bool | np.bool_) for cell in column.to_numpy()], bool)
+        if is_bool.any():
+            rows, values = distinct(column.mask(is_bool, None))
+            rows[is_bool], flags = pd.factorize(column[is_bool])
+            rows[is_bool] += len(values)
+            values = np.append(values, np.asarray(flags, dtype=object))
+    return rows, values
 
 
 def is_placeholder(value: object) -> bool:

@@ -82,7 +82,7 @@ def read_dates(column: pd.Series, trained: str = "") -> tuple[np.ndarray, str]:
     """Days since 1970 in UTC with NaN for missing, and what comes first in 03/04/2021.
 
     That is "day", "month", or "" if no value shows it. `trained` settles what the values leave
-    open.
+    open, and other values may not overrule it.
     """
     if column.isna().all():
         return np.full(len(column), np.nan), ""
@@ -142,6 +142,12 @@ def _read_days(
         )
     first = "month" if not_day.any() else "day" if not_month.any() else trained
     differ = readings["day"] != readings["month"]
+    if trained and first != trained and differ.any():
+        raise ValueError(
+            f"Column {column.name!r} had the {trained} first in training, but has the {first} first "
+            f"in {examples[not_day | not_month][0]!r}. That leaves {examples[differ][0]!r} unclear. "
+            "Correct the first, or convert the column with pd.to_datetime(values, format=...)."
+        )
     if not first and differ.any():
         raise ValueError(
             f"Column {column.name!r} has the date {examples[differ][0]!r}, and no other shows "

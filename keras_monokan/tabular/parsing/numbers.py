@@ -30,6 +30,7 @@ _DIGITS = {
     for mark, group, lakhs in ((".", ",", r"|[1-9]\d?(?:,\d\d)+,\d{3}"), (",", ".", ""))
 }
 _TO_PLAIN = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
+_AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}(?:[eE][-+]?\d+)?")  # valid with either decimal mark
 _CODE = re.compile(r"0\d+")
 
 
@@ -140,7 +141,10 @@ def _read_values(
 ) -> tuple[np.ndarray, Notation]:
     if trained is None or trained.decimal != ",":
         with contextlib.suppress(TypeError, ValueError):  # plain numbers need no closer look
-            return np.array([float(value) for value in values]), Notation()
+            numbers = np.array([float(value) for value in values])
+            suspects = values[_only_thousands_fit(numbers, span)]
+            if (trained and trained.decimal) or not any(isinstance(v, str) for v in suspects):
+                return numbers, Notation()
     numbers = np.full(len(values), np.nan)
     written: dict[int, _NumberText] = {}
     for index, value in enumerate(values):
@@ -151,7 +155,7 @@ def _read_values(
             numbers[index] = _to_float(column, value)
     texts = list(written.values())
     unit = _unit(column, texts, trained.unit if trained else "")
-    shown = _decimal_mark(column, texts, trained.decimal if trained else "")
+    shown = _decimal_mark(column, texts, trained, span)
     plain = _TO_PLAIN[shown or "."]
     numbers[list(written)] = [text.sign * float(text.digits.translate(plain)) for text in texts]
     if unit == "%":
@@ -208,8 +212,33 @@ def _unit(column: pd.Series, texts: list[_NumberText], trained: str) -> str:
     return unit
 
 
-def _decimal_mark(column: pd.Series, texts: list[_NumberText], trained: str) -> str:
-    """The one mark that reads every value, or "" if none needs a choice."""
+def _decimal_mark(
+    column: pd.Series, texts: list[_NumberText], trained: Notation | None, span: Sequence[float]
+) -> str:
+    """The one mark that reads every value, or "" if none needs a choice.
+
+    After training, a value that can be read alone must be read in the same way in every batch. So
+    other values may settle it if it is unclear, but it is an error if they contradict it.
+    """
+    shown = _shown_mark(column, texts)
+    if trained is None and shown:
+        return shown
+    ambiguous = [text for text in texts if _AMBIGUOUS.fullmatch(text.digits)]
+    alone = [(trained.decimal if trained else "") or _mark_alone(text, span) for text in ambiguous]
+    mark = shown or _usual_mark(column, texts, ambiguous, alone)
+    for text, own_mark in zip(ambiguous, alone, strict=True):
+        if trained is not None and own_mark not in ("", mark):
+            raise ValueError(
+                f"Column {column.name!r} has the value {text.text!r}, which alone is read with the "
+                f'decimal mark "{own_mark}". Other values here have the decimal mark "{mark}". Write '
+                f'them all with "{own_mark}", or convert the column to numbers.'
+            )
+    # Plain numbers, as Python reads them, are no evidence of a notation.
+    return "" if not shown and mark == "." and all(map(_is_plain, ambiguous)) else mark
+
+
+def _shown_mark(column: pd.Series, texts: list[_NumberText]) -> str:
+    """The decimal mark, if some value can be read with only one of the two."""
     marked = [text for text in texts if not text.digits.isdigit()]
     misfits = {
         mark: next((text for text in marked if not pattern.fullmatch(text.digits)), None)
@@ -224,44 +253,62 @@ def _decimal_mark(column: pd.Series, texts: list[_NumberText], trained: str) -> 
             f"Column {column.name!r} has a decimal comma in {point.text!r} and a decimal point in "
             f"{comma.text!r}. Write all its values one way."
         )
-    if point or comma:
-        return "," if point else "."
-    # All that is left with a mark is like 1,234 or 1.234.
-    ambiguous = [text for text in marked if "," in text.digits or "." in text.digits]
-    if not ambiguous or trained:
-        return trained
-    if all("." in text.digits and text.text.strip("+- ") == text.digits for text in ambiguous):
-        return ""  # plain numbers, as Python and pandas read them
-    if all("." in text.digits and text.unit == "%" for text in ambiguous):
-        return "."  # a rate such as 4.125%
-    if all("," in text.digits for text in ambiguous) and any(
-        t.unit in ("$", "£") for t in ambiguous
-    ):
-        return "."
+    return "," if point else "." if comma else ""
+
+
+def _is_plain(text: _NumberText) -> bool:
+    return "." in text.digits and text.text.strip("+- ") == text.digits
+
+
+def _only_thousands_fit(numbers: np.ndarray, span: Sequence[float]) -> np.ndarray:
+    """Whether a number lies outside the training range, and a thousand times it lies inside."""
+    low, high = span or (0, 0)
+    with np.errstate(over="ignore"):
+        fits, fits_as_thousands = ((low <= x) & (x <= high) for x in (numbers, 1000 * numbers))
+    return fits_as_thousands & ~fits
+
+
+def _mark_alone(text: _NumberText, span: Sequence[float]) -> str:
+    """The decimal mark of a value such as 1.234 or 1,234 with no others to go by, or ""."""
+    if _is_plain(text):
+        return "" if _only_thousands_fit(np.array(text.sign * float(text.digits)), span) else "."
+    is_rate = "." in text.digits and text.unit == "%"  # such as 4.125%
+    is_money = "," in text.digits and text.unit in ("$", "£")
+    return "." if is_rate or is_money else ""
+
+
+def _usual_mark(
+    column: pd.Series, texts: list[_NumberText], ambiguous: list[_NumberText], alone: list[str]
+) -> str:
+    """The decimal mark of a column in which every value with a mark is like 1,234 or 1.234."""
     marks = {"," if "," in text.digits else "." for text in ambiguous}
+    if all(alone) or (marks == {","} and any(alone)):
+        return max(alone, default=".")
     # As decimals, 12,500 keeps its trailing zeros, so 950 would have been written 950,000.
     has_whole = any(text.digits.isdigit() and int(text.digits) for text in texts)
     if len(marks) == 1 and has_whole and any(text.digits.endswith("0") for text in ambiguous):
         return "." if marks == {","} else ","
-    raise _unclear_mark(column, ambiguous[0])
+    raise _unclear_mark(column, ambiguous[alone.index("")])
 
 
 def _are_fractions(
     column: pd.Series, example: str, percents: np.ndarray, span: Sequence[float]
 ) -> bool:
-    """Whether a column that was trained on plain numbers wrote 12% as 0.12, and not as 12."""
+    """Whether a column that was trained on plain numbers wrote 12% as 0.12, and not as 12.
+
+    Each value that fits the training range in just one way decides, and they must all agree.
+    """
     percents = percents[percents != 0]
     if not len(percents):
         return True
+    if span and 10 <= span[1] <= 100:
+        return False
     if span:
         low, high = min(span[0] / 2, span[0] * 2), max(span[1] / 2, span[1] * 2)
-        as_points, as_fractions = (
-            np.mean((low <= x) & (x <= high)) >= 0.9 for x in (percents, percents / 100)
-        )
-        if as_points != as_fractions:
-            return bool(as_fractions)
-        if as_points and 10 <= span[1] <= 100:  # such as 0 to 100, which holds 0.12 as well
-            return False
+        as_points, as_fractions = ((low <= x) & (x <= high) for x in (percents, percents / 100))
+        only_points, only_fractions = as_points & ~as_fractions, as_fractions & ~as_points
+        if only_points.any() != only_fractions.any():
+            return bool(only_fractions.any())
     raise _unclear_percent(column, example, "but training had no percent signs")
 
 
