@@ -73,22 +73,13 @@ class CategoryKind(_TextKind):
                 f"{len(values):,} rows have different values. Values seen fewer than 5 times are "
                 "ignored. Drop it."
             ]
-        sizes = _level_counts(values, np.ones(len(values))).drop(
-            list(column.levels), errors="ignore"
-        )
-        codes = spellings.find_levels(list(sizes.index), column.levels)
-        merged = {
-            label: column.levels[code]
-            for label, code in zip(sizes.index, codes, strict=True)
-            if code >= 0 and spellings.is_doubtful(label, column.levels[code])
-        }
-        if not merged:
+        similar = [] if parsing.is_categorical(values) else spellings.similar_codes(column.levels)
+        if not similar:
             return []
-        label, level = next(iter(merged.items()))
         return [
-            f"Column {column.name!r} has codes that differ only in case or leading zeros, in "
-            f"{count_rows(int(sizes[list(merged)].sum()))}. They count as one, so {label!r} is "
-            f'{level!r}. To keep them apart, use .astype("category").'
+            f"Column {column.name!r} has codes that differ only in case or leading zeros, such as "
+            f"{similar[0]!r} and {similar[1]!r}. They count as different levels. If they are the "
+            'same, spell them one way. If not, .astype("category") ends this warning.'
         ]
 
     def typical(self, column: Column) -> float:
@@ -280,7 +271,8 @@ class YesNoKind(_TextKind):
         sizes = _level_counts(values, counts)
         answers = [spellings.yes_no(label) for label in sizes.index]
         no, yes = (sizes[[yes_no is side for yes_no in answers]] for side in (False, True))
-        column = Column(name, self.name, levels=[no.idxmax(), yes.idxmax()])
+        levels = [no.idxmax() if len(no) else "no", yes.idxmax() if len(yes) else "yes"]
+        column = Column(name, self.name, levels=levels)
         share = float(yes.sum() / (no.sum() + yes.sum()))
         return replace(self.with_statistics(column, values, counts), fill=share)
 

@@ -59,13 +59,17 @@ def yes_no(text: str) -> bool | None:
 
 
 def holds_yes_no(column: pd.Series) -> bool:
-    """Whether an untyped column has both yes and no, examples as words, and else only blanks."""
+    """Whether an untyped column has only spellings of yes and no, some of them words, and blanks.
+
+    One of the two is enough, as in a fold that happens to be all "no".
+    """
     examples = cells.sample(column)
     if not examples or any(yes_no(label(value)) is None for value in examples):
         return False
     values = [value for value in cells.distinct(column)[1] if not cells.is_placeholder(value)]
-    has_words = any(isinstance(value, str) and normalise(value).isalpha() for value in values)
-    return has_words and {yes_no(label(value)) for value in values} == {True, False}
+    words = {fold_case(label(value)) for value in values}
+    has_text = any(isinstance(value, str) and normalise(value).isalpha() for value in values)
+    return has_text and (len(words) == 1 or words <= _yes_no_spellings(words).keys())
 
 
 def yes_no_as_numbers(column: pd.Series) -> pd.Series:
@@ -102,38 +106,32 @@ def find_levels(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray:
 
 
 def merge_spellings(sizes: Mapping[str, float]) -> dict[str, str]:
-    """For each label that respells a more common one, that one. `sizes` counts their rows."""
-    has_yes_and_no = _has_yes_and_no(sizes)
-    widths = {len(word) for word in map(normalise, sizes) if word.isdigit() and word[0] == "0"}
-    width = widths.pop() if len(widths) == 1 else 0  # of the codes that kept their zeros
+    """For each label that certainly respells a more common one, that one. `sizes` counts rows."""
+    spellings = _yes_no_spellings(sizes)
 
     def key(text: str) -> str:
-        if has_yes_and_no and yes_no(text) is not None:
-            return "yes" if yes_no(text) else "no"
-        word = _fold_words(text)
-        return word.zfill(width) if word.isdigit() else word
+        meaning = spellings.get(fold_case(text))
+        if meaning is not None:
+            return "yes" if meaning else "no"
+        return normalise(text) if _is_code(text) else _fold_words(text)
 
     merged = {}
     for group in _group(sizes, [key(text) for text in sizes]).values():
-        if len(group) > 1:
-            kept = min(
-                group, key=lambda t: (_lost_zeros(t, width), -sizes[t], t != normalise(t), t)
-            )
-            merged.update({text: kept for text in group if text != kept})
+        kept = min(group, key=lambda text: (-sizes[text], text != normalise(text), text))
+        merged.update({text: kept for text in group if text != kept})
     return merged
 
 
-def is_doubtful(spelling: str, level: str) -> bool:
-    """Whether two merged labels might be different codes, as "x7Gq" and "X7gq", or 7 and 07."""
-    words = {normalise(spelling), normalise(level)}
-    if len(words) == 1 or (yes_no(spelling) is not None and not "".join(words).isdigit()):
-        return False
-    has_digits = any(letter.isdigit() for letter in level)
-    return has_digits and " " not in normalise(level)
+def similar_codes(levels: Sequence[str]) -> list[str]:
+    """Codes that differ only in case or in leading zeros, such as "x7Gq" and "X7gq", if any do."""
+    codes = [level for level in levels if _is_code(level)]
+    groups = _group(codes, [_without_zeros(code) or _fold_words(code) for code in codes])
+    return next((group for group in groups.values() if len(group) > 1), [])
 
 
-def _lost_zeros(text: str, width: int) -> bool:
-    return normalise(text).isdigit() and len(normalise(text)) < width
+def _is_code(text: str) -> bool:
+    """Whether it is one word with a digit, in which case and leading zeros may carry meaning."""
+    return any(map(str.isdigit, text)) and " " not in normalise(text)
 
 
 def _matching_keys(levels: Sequence[str]) -> Iterable[Callable[[str], str | None]]:
@@ -144,8 +142,8 @@ def _matching_keys(levels: Sequence[str]) -> Iterable[Callable[[str], str | None
     yield without_case
     yield lambda text: _SPACE_BY_A_WORD.sub("", without_case(text))
     yield _without_zeros
-    if _has_yes_and_no(levels):
-        yield lambda text: {True: "yes", False: "no", None: None}[yes_no(text)]
+    spellings = _yes_no_spellings(levels)
+    yield lambda text: {True: "yes", False: "no", None: None}[spellings.get(fold_case(text))]
     yield lambda text: "" if fold_case(text) in cells.BLANKS else None
 
 
@@ -160,12 +158,23 @@ def _without_zeros(text: str) -> str | None:
     return match[1] if match else None
 
 
-def _has_yes_and_no(labels: Iterable[str]) -> bool:
-    """Among other labels only whole words count: N may be north, and 1 a number."""
+def _yes_no_spellings(labels: Iterable[str]) -> dict[str, bool]:
+    """The case-folded spellings that certainly mean yes or no in a column with these labels.
+
+    Among other labels only whole words do, since N may be north and 1 a number. Letters count only
+    as the pair Y and N, or as the pair T and F. The codes F, T and N are three levels.
+    """
     words = set(map(fold_case, labels)) - cells.PLACEHOLDERS
-    if not words <= _YES_NO.keys() or {"y", "n", "t", "f"} <= words:
-        words &= {"yes", "no", "true", "false"}
-    return {_YES_NO[word] for word in words} == {True, False}
+    letters = words & {"y", "n", "t", "f"}
+    if words <= _YES_NO.keys():
+        if not letters:
+            return _YES_NO
+        initials = {word[0] for word in words}
+        for pair, others in (({"y", "n"}, "tf"), ({"t", "f"}, "yn")):
+            if letters <= pair <= initials:
+                return {word: value for word, value in _YES_NO.items() if word not in tuple(others)}
+    whole_words = {"yes": True, "no": False, "true": True, "false": False}
+    return whole_words if len({whole_words[w] for w in words & whole_words.keys()}) == 2 else {}
 
 
 def _group(items: Iterable[T], keys: Iterable[str | None]) -> dict[str | None, list[T]]:
