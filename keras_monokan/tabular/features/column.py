@@ -204,6 +204,10 @@ class Kind:
         """The special values in JSON's types."""
         return list(column.special_by_code.values())
 
+    def varied(self, column: Column) -> bool:
+        """Whether training had two different values, so that the model's output depends on them."""
+        return self.is_text or bool(column.special) or len(set(column.span)) > 1
+
     def typical(self, column: Column) -> float:
         """The code of training's median, or of its most common level."""
         return round(column.fill) if self.is_text else column.fill

@@ -11,6 +11,7 @@ from keras_monokan.shapes.arguments import hint
 from keras_monokan.tabular.features import column_options
 from keras_monokan.tabular.features.kinds import LARGEST, Column, kind_of
 from keras_monokan.tabular.features.misread_file_warnings import layout_notes, thousands_notes
+from keras_monokan.tabular.parsing.cells import is_blank
 from keras_monokan.tabular.parsing.column_names import Name, match_columns, plain_names
 from keras_monokan.tabular.parsing.tables import InputTable, as_table
 
@@ -87,8 +88,7 @@ class TablePreprocessor:
         series = self._select(table)
         matrix = np.empty((len(series[0]), len(self.columns)), "float32")
         for index, (column, values) in enumerate(zip(self.columns, series, strict=True)):
-            codes = column.encode(values)
-            notes += column.reader.transform_warnings(column, values, codes)
+            codes = _encode(column, values, notes)
             huge = codes[abs(codes) > 1e3 * LARGEST]
             if len(huge):
                 raise ValueError(
@@ -133,3 +133,19 @@ class TablePreprocessor:
                     + (hint(column.name, others) if others else advice)
                 )
         return [positions[name] for name in self.names]
+
+
+def _encode(column: Column, values: pd.Series, notes: list[str]) -> np.ndarray:
+    """A column that never varied in training has no effect, so any value in it is acceptable."""
+    try:
+        codes = column.encode(values)
+    except ValueError as error:
+        if column.reader.varied(column):
+            raise
+        notes.append(
+            f"Column {column.name!r} was {'constant' if column.span else 'empty'} in training, so "
+            f"its values are ignored. They could not be read: {error}"
+        )
+        return np.where(is_blank(values), np.nan, column.fill)
+    notes += column.reader.transform_warnings(column, values, codes)
+    return codes

@@ -83,6 +83,12 @@ def is_placeholder(value: object) -> bool:
     return isinstance(value, str) and fold_case(value) in PLACEHOLDERS
 
 
+def is_blank(column: pd.Series) -> np.ndarray:
+    """Which rows are missing, or hold a placeholder."""
+    rows, values = distinct(column)
+    return np.array([*map(is_placeholder, values), True])[rows]
+
+
 def sample(column: pd.Series) -> list[object]:
     """Values from all over an untyped column that are not missing: enough to tell its kind."""
     if not is_untyped(column):

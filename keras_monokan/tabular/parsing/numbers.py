@@ -61,7 +61,8 @@ def holds_numbers(column: pd.Series) -> bool:
         return column.dtype.kind in "biufc"
     values = cells.sample(column)
     if not values:  # Blanks make an empty column. Words such as "none" and "unknown" are labels.
-        return not any(cells.normalise(str(value)) for value in cells.distinct(column)[1])
+        words = {cells.fold_case(str(value)) for value in cells.distinct(column)[1]} - {""}
+        return len(words) < 2 and not words & {"none", "unknown"}
     numbers = sum(
         isinstance(value, Real | decimal.Decimal | np.bool_) or bool(_split(str(value)))
         for value in values
