@@ -19,7 +19,7 @@ from keras_monokan.tabular.parsing.cells import require_scalars
 FAR_FROM_ZERO = 1000.0
 LARGEST, SMALLEST_SPREAD = 1e33, 1e-25
 # Left out of a config where empty, so that the report's hash of an older model stays the same.
-OPTIONAL_FIELDS = ("special_values",)
+OPTIONAL_FIELDS = ("special_values", "magnitudes")
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Column:
         calendar: The calendar effects of a date.
         special_values: The value behind each special code, exactly as it was given. Files of
             versions 1 and 2 lack it, and their models compare values with the codes in float32.
+        magnitudes: The 5% and 95% quantiles of the absolute values in training, without zeros.
     """
 
     name: str | int
@@ -66,6 +67,7 @@ class Column:
     date_order: str = ""
     calendar: Sequence[Period] = ()
     special_values: Sequence[float] = ()
+    magnitudes: Sequence[float] = ()
 
     def to_config(self) -> dict[str, Any]:
         """The fields in JSON's types. A field that a file lacks loads as its default."""
@@ -240,13 +242,14 @@ class Kind:
         # The interdecile range ignores a few far outliers, such as a zero among timestamps.
         robust_spread = float(np.ptp(np.quantile(ordinary, [0.1, 0.9]))) or spread
         is_far = not self.is_text and 0 < FAR_FROM_ZERO * robust_spread < abs(median)
-        origin = median if is_far else 0.0
+        origin, sizes = median if is_far else 0.0, abs(ordinary[ordinary != 0])
         return replace(
             column,
             origin=origin,
             fill=median - origin,
             special=special_values.reserve_codes(special, origin),
             span=[float(ordinary.min()), float(ordinary.max())],
+            magnitudes=np.quantile(sizes, [0.05, 0.95]).tolist() if len(sizes) else (),
             binary=set(np.unique(ordinary)) == {0, 1},
         )
 

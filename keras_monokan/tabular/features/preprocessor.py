@@ -9,6 +9,7 @@ import pandas as pd
 from keras_monokan import types
 from keras_monokan.shapes.arguments import hint
 from keras_monokan.tabular.features import column_options
+from keras_monokan.tabular.features.drift_warnings import drift_notes
 from keras_monokan.tabular.features.kinds import LARGEST, Column, kind_of
 from keras_monokan.tabular.features.misread_file_warnings import layout_notes, thousands_notes
 from keras_monokan.tabular.parsing.cells import is_blank
@@ -147,5 +148,5 @@ def _encode(column: Column, values: pd.Series, notes: list[str]) -> np.ndarray:
             f"its values are ignored. They could not be read: {error}"
         )
         return np.where(is_blank(values), np.nan, column.fill)
-    notes += column.reader.transform_warnings(column, values, codes)
+    notes += column.reader.transform_warnings(column, values, codes) + drift_notes(column, codes)
     return codes

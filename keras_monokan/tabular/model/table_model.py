@@ -19,14 +19,15 @@ from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.tabular.features import Column, TablePreprocessor
 from keras_monokan.tabular.features.column_options import exposure_position
+from keras_monokan.tabular.features.drift_warnings import FAR_RANGES
 from keras_monokan.tabular.features.parts import ValuePart
 from keras_monokan.tabular.model.layers import ColumnEncoder, Exposure, Link
 from keras_monokan.tabular.parsing.tables import InputTable
 from keras_monokan.types import Table, Tensor
 
-# A value gets a warning if it lies this many training ranges outside its own, and moves a score
-# this much: half a standard deviation of the target, or odds or a mean by a factor of 1.65.
-FAR_RANGES, LARGE_EFFECT = 1.5, 0.5
+# A value gets a warning if it is far outside the training range, and moves a score this much:
+# half a standard deviation of the target, or odds or a mean by a factor of 1.65.
+LARGE_EFFECT = 0.5
 MAX_BATCH_ROWS, MAX_BATCH_VALUES = 4096, 2**24
 # Each model without its link, compiled once. Predicting must not change an estimator's attributes.
 _SCORERS: WeakKeyDictionary[keras.Model, CompiledFunction] = WeakKeyDictionary()
