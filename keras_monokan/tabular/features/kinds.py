@@ -1,6 +1,5 @@
 """The kinds of column. Each is one class, which says how to recognise, learn and read it."""
 
-import datetime
 from dataclasses import replace
 from typing import Any
 
@@ -197,7 +196,7 @@ class DurationKind(_TimeKind):
     unit = "days"
 
     def recognises(self, values: pd.Series) -> bool:
-        return values.dtype.kind == "m" or parsing.holds(values, datetime.timedelta, np.timedelta64)
+        return values.dtype.kind == "m" or parsing.holds_durations(values)
 
     def numbers(self, column: Column, values: pd.Series) -> np.ndarray:
         return parsing.to_days(values, "duration")

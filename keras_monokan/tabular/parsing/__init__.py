@@ -1,7 +1,7 @@
 """Stage 1: reads a user's table, and each of its columns as numbers, dates or labels."""
 
-from keras_monokan.tabular.parsing.cells import holds, is_categorical, is_ordered, require_scalars
-from keras_monokan.tabular.parsing.dates import holds_dates, read_dates, to_days
+from keras_monokan.tabular.parsing.cells import is_categorical, is_ordered, require_scalars
+from keras_monokan.tabular.parsing.dates import holds_dates, holds_durations, read_dates, to_days
 from keras_monokan.tabular.parsing.labels import declared_order, label, to_labels
 from keras_monokan.tabular.parsing.numbers import (
     Notation,
@@ -14,9 +14,9 @@ from keras_monokan.tabular.parsing.numbers import (
 __all__ = [
     "Notation",
     "declared_order",
-    "holds",
     "holds_codes",
     "holds_dates",
+    "holds_durations",
     "holds_numbers",
     "is_categorical",
     "is_ordered",

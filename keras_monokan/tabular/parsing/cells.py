@@ -99,11 +99,3 @@ def sample(column: pd.Series) -> list[object]:
         if values:
             break
     return values
-
-
-def holds(column: pd.Series, *kinds: type) -> bool:
-    """Whether a column of objects has values, and all are of these types."""
-    examples = sample(column)
-    if not examples or not all(isinstance(value, kinds) for value in examples):
-        return False
-    return all(isinstance(value, kinds) or is_placeholder(value) for value in distinct(column)[1])

@@ -29,6 +29,7 @@ _DATE = re.compile(
     ))?""",
     re.VERBOSE,
 )
+_DURATION = re.compile(r"-?\d+ days?(?: \+?\d\d:\d\d:\d\d(?:\.\d+)?)?")
 _FIELD = re.compile(rf"\d+|{_MONTH}")
 # The fields of a date, joined by spaces.
 _CLEAR_FORMATS = (
@@ -59,6 +60,20 @@ def holds_dates(column: pd.Series) -> bool:
     return bool(2 * (dates + valid.sum()) >= len(values))
 
 
+def holds_durations(column: pd.Series) -> bool:
+    """Whether an untyped column has only durations: objects, or the text that pandas writes."""
+
+    def is_duration(value: object) -> bool:
+        if isinstance(value, str):
+            return bool(_DURATION.fullmatch(value.strip()))
+        return isinstance(value, datetime.timedelta | np.timedelta64)
+
+    examples = cells.sample(column)
+    if not examples or not all(map(is_duration, examples)):
+        return False
+    return all(is_duration(v) or cells.is_placeholder(v) for v in cells.distinct(column)[1])
+
+
 def to_days(column: pd.Series, kind: Literal["date", "duration"]) -> np.ndarray:
     """float64 with NaN for missing. Dates count from 1970 in UTC."""
     if kind == "date":
@@ -69,6 +84,13 @@ def to_days(column: pd.Series, kind: Literal["date", "duration"]) -> np.ndarray:
     if column.dtype.kind != "m" or isinstance(column.dtype, pd.ArrowDtype):
         column = column.astype(object)
         column = column.where(column.notna() & ~column.map(cells.is_placeholder), None)
+        # pandas would read a bare number as nanoseconds.
+        numbers = column[[isinstance(v, int | float | str) for v in column]]
+        if len(numbers := pd.to_numeric(numbers, errors="coerce").dropna()):
+            raise ValueError(
+                f"Column {column.name!r} should hold durations, but has the number "
+                f'{numbers.iloc[0]:g}, whose unit is unknown. Write it as in "3 days".'
+            )
     try:
         return (pd.to_timedelta(column) / _DAY).to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
