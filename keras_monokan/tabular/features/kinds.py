@@ -35,7 +35,8 @@ class _TextKind(Kind):
 
     def decode(self, column: Column, codes: np.ndarray) -> np.ndarray:
         known = dict(enumerate(column.levels))
-        return np.array([known.get(code, "(unseen)") or None for code in codes.tolist()], object)
+        labels = ("" if np.isnan(code) else known.get(code, "(unseen)") for code in codes.tolist())
+        return np.array([label or None for label in labels], object)
 
     def nearest_real(self, column: Column, codes: np.ndarray) -> np.ndarray:
         return codes.round().clip(np.nan_to_num(self.unseen), len(column.levels) - 1)
