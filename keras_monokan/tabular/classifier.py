@@ -13,6 +13,8 @@ from keras_monokan import types
 from keras_monokan.shapes.arguments import OPEN, Shapes
 from keras_monokan.tabular.estimator import TableEstimator, Target
 from keras_monokan.tabular.losses import Loss, Ordinal, Softmax
+from keras_monokan.tabular.parsing.cells import BLANKS, fold_case
+from keras_monokan.tabular.parsing.labels import merge_spellings
 
 
 class MonoKANClassifier(ClassifierMixin, TableEstimator):
@@ -192,6 +194,7 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
             raise ValueError(
                 f"`y` mixes labels of several types: {pd.unique(labels)[:5]}. Use one."
             ) from None
+        notes += _label_notes(classes.tolist())
         order = classes
         if self.class_order is not None:
             order = classes[np.argsort(self._ranks(classes.tolist()))]
@@ -211,9 +214,9 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
         has_order = ordered or self.class_order is not None or labels.dtype.kind in "iuf"
         if len(classes) > 2 and _has_shapes(shapes) and not has_order:
             raise ValueError(
-                f"`y` has {len(classes)} classes with no order, and a softmax over them cannot be "
-                "monotone. Give class_order=[lowest, ..., highest], or drop `monotonicity` and "
-                "the other shapes."
+                f"`y` has {len(classes)} classes with no order: {classes.tolist()[:10]}. A softmax "
+                "over them cannot be monotone. Give class_order=[lowest, ..., highest], or drop "
+                "`monotonicity` and the other shapes."
             )
         loss_class = Ordinal if len(classes) == 2 or _has_shapes(shapes) else Softmax
         return Target(loss_class(num_classes=len(classes)), classes, order)
@@ -286,6 +289,21 @@ def _as_label_list(class_order: Sequence[Hashable] | None) -> list[Hashable]:
             f"Received: {class_order!r}."
         )
     return given
+
+
+def _label_notes(classes: list[Hashable]) -> list[str]:
+    """Labels are taken as they are, so warn of those that look like slips."""
+    labels = [label for label in classes if isinstance(label, str)]
+    notes = [
+        f"`y` has the label {label!r}, which counts as a class. If it means unknown, drop its rows."
+        for label in labels
+        if fold_case(label) in BLANKS
+    ]
+    return notes + [
+        f"`y` has the labels {kept!r} and {label!r}, which count as different classes. If they "
+        "are the same, spell them one way."
+        for label, kept in merge_spellings(dict.fromkeys(labels, 1.0)).items()
+    ]
 
 
 def _has_shapes(shapes: Shapes) -> bool:
