@@ -234,11 +234,6 @@ class Kind:
             return replace(column, special=special_values.reserve_codes(special, column.origin))
         median = float(np.quantile(ordinary, 0.5, weights=counts, method="inverted_cdf"))
         spread = float(np.ptp(ordinary))
-        if abs(ordinary).max() > LARGEST or 0 < spread < SMALLEST_SPREAD:
-            raise ValueError(
-                f"Column {column.name!r} runs from {ordinary.min():g} to {ordinary.max():g}, which "
-                "float32 cannot work with. Give it in other units."
-            )
         # The interdecile range ignores a few far outliers, such as a zero among timestamps.
         robust_spread = float(np.ptp(np.quantile(ordinary, [0.1, 0.9]))) or spread
         is_far = not self.is_text and 0 < FAR_FROM_ZERO * robust_spread < abs(median)
@@ -261,6 +256,16 @@ def kind_of(values: pd.Series) -> Kind:
     """The kind that recognises a training column."""
     require_scalars(values)
     return next(kind for kind in reversed(KINDS.values()) if kind.recognises(values))
+
+
+def check_range(column: Column) -> None:
+    """Refuse a column whose ordinary values are too large or too close together for float32."""
+    low, high = column.span or (0, 0)
+    if max(-low, high) > LARGEST or 0 < high - low < SMALLEST_SPREAD:
+        raise ValueError(
+            f"Column {column.name!r} runs from {low:g} to {high:g}, which float32 cannot work "
+            "with. Give it in other units."
+        )
 
 
 def parts_of(columns: Sequence[Column]) -> list[Part]:

@@ -33,6 +33,6 @@ def drift_notes(column: Column, codes: np.ndarray) -> list[str]:
     example, median = map(format_cell, column.decode(shown))
     return [
         f"Column {column.name!r} lies far from its training values in "
-        f"{count_rows(int(is_far.sum()))}. It has values such as {example}, and the training median "
-        f"was {median}. Check its unit, and the separators of decimals and thousands."
+        f"{count_rows(int(is_far.sum()))}. It has values such as {example}, and the training "
+        f"median was {median}. Check its unit, and the separators of decimals and thousands."
     ]

@@ -36,7 +36,7 @@ def direction_note(column: Column, direction: int, classes: np.ndarray | None) -
         advice += f", or give `class_order` if {labels[0]!r} should be the highest class"
     return (
         f"Column {column.name!r} is declared {claimed}, which refers to {subject}. In the data, "
-        f"that clearly {seen} as {column.name!r} rises, so the model can make little use of the "
+        f"that clearly {seen} as the column rises, so the model can make little use of the "
         f"column. {advice}."
     )
 

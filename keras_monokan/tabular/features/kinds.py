@@ -274,7 +274,10 @@ class YesNoKind(_TextKind):
         sizes = _level_counts(values, counts)
         answers = [spellings.yes_no(label) for label in sizes.index]
         no, yes = (sizes[[yes_no is side for yes_no in answers]] for side in (False, True))
-        levels = [no.idxmax() if len(no) else "no", yes.idxmax() if len(yes) else "yes"]
+        levels = [
+            side.idxmax() if len(side) else spellings.opposite(other.idxmax())
+            for side, other in ((no, yes), (yes, no))
+        ]
         column = Column(name, self.name, levels=levels)
         share = float(yes.sum() / (no.sum() + yes.sum()))
         return replace(self.with_statistics(column, values, counts), fill=share)

@@ -9,6 +9,7 @@ import pandas as pd
 from keras_monokan import types
 from keras_monokan.shapes.arguments import hint
 from keras_monokan.tabular.features import column_options
+from keras_monokan.tabular.features.column import check_range
 from keras_monokan.tabular.features.drift_warnings import drift_notes
 from keras_monokan.tabular.features.kinds import LARGEST, Column, kind_of
 from keras_monokan.tabular.features.misread_file_warnings import layout_notes, thousands_notes
@@ -73,6 +74,8 @@ class TablePreprocessor:
             notes += column.reader.fit_warnings(column, values)
         notes += layout_notes(frame, columns) + thousands_notes(columns, series)
         columns = column_options.with_special_values(columns, series, counts, special_values, notes)
+        for column in columns:
+            check_range(column)
         columns = column_options.with_exposure(columns, exposure)
         columns = column_options.with_extrapolation(columns, extrapolation)
         return cls(columns, table.has_names, owner)

@@ -71,9 +71,9 @@ def find_special(special: Sequence[float], values: pd.Series, numbers: np.ndarra
             rows = rows[[not isinstance(cell, int) or cell == value for cell in cells]]
         if (taken := positions[rows].max(initial=-1)) >= 0:
             raise ValueError(
-                f"Column {values.name!r} has the special values {special[taken]} and {value}, which "
-                f"its dtype {values.dtype} cannot tell apart. Read the column as integers or as "
-                'text, for example with dtype="Int64".'
+                f"Column {values.name!r} has the special values {special[taken]} and {value}, "
+                f"which its dtype {values.dtype} cannot tell apart. Read the column as integers or "
+                'as text, for example with dtype="Int64".'
             )
         positions[rows] = position
     return positions

@@ -246,8 +246,8 @@ class Binomial(Loss):
     def check_targets(self, y: np.ndarray) -> None:
         if len(outside := y[(y < 0) | (y > 1)]):
             raise ValueError(
-                f'loss="binomial" needs `y` from 0 to 1. Received: {outside[0]:g}. Divide counts by '
-                "the number of trials, and give that number as `sample_weight`."
+                f'loss="binomial" needs `y` from 0 to 1. Received: {outside[0]:g}. Divide counts '
+                "by the number of trials, and give that number as `sample_weight`."
             )
 
     def check_shapes(self, shapes: Shapes) -> None:

@@ -166,9 +166,10 @@ def _read_days(
     differ = readings["day"] != readings["month"]
     if trained and first != trained and differ.any():
         raise ValueError(
-            f"Column {column.name!r} had the {trained} first in training, but has the {first} first "
-            f"in {examples[not_day | not_month][0]!r}. That leaves {examples[differ][0]!r} unclear. "
-            "Correct the first, or convert the column with pd.to_datetime(values, format=...)."
+            f"Column {column.name!r} had the {trained} first in training, but has the {first} "
+            f"first in {examples[not_day | not_month][0]!r}. That leaves {examples[differ][0]!r} "
+            "unclear. Correct the first, or convert the column with pd.to_datetime(values, "
+            "format=...)."
         )
     if not first and differ.any():
         raise ValueError(

@@ -69,7 +69,14 @@ def holds_yes_no(column: pd.Series) -> bool:
     values = [value for value in cells.distinct(column)[1] if not cells.is_placeholder(value)]
     words = {fold_case(label(value)) for value in values}
     has_text = any(isinstance(value, str) and normalise(value).isalpha() for value in values)
-    return has_text and (len(words) == 1 or words <= _yes_no_spellings(words).keys())
+    is_constant = len({word[0] for word in words}) == 1
+    return has_text and (is_constant or words <= _yes_no_spellings(words).keys())
+
+
+def opposite(text: str) -> str:
+    """The spelling of yes that goes with a spelling of no, or the other way round."""
+    words = list(_YES_NO)
+    return words[words.index(fold_case(text)) - len(words) // 2]
 
 
 def yes_no_as_numbers(column: pd.Series) -> pd.Series:
@@ -108,10 +115,11 @@ def find_levels(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray:
 def merge_spellings(sizes: Mapping[str, float]) -> dict[str, str]:
     """For each label that certainly respells a more common one, that one. `sizes` counts rows."""
     spellings = _yes_no_spellings(sizes)
+    only_yes_no = set(map(fold_case, sizes)) - cells.PLACEHOLDERS <= spellings.keys()
 
     def key(text: str) -> str:
         meaning = spellings.get(fold_case(text))
-        if meaning is not None:
+        if meaning is not None and (only_yes_no or normalise(text).isalpha()):  # 1 may be a number
             return "yes" if meaning else "no"
         return normalise(text) if _is_code(text) else _fold_words(text)
 
@@ -161,20 +169,21 @@ def _without_zeros(text: str) -> str | None:
 def _yes_no_spellings(labels: Iterable[str]) -> dict[str, bool]:
     """The case-folded spellings that certainly mean yes or no in a column with these labels.
 
-    Among other labels only whole words do, since N may be north and 1 a number. Letters count only
-    as the pair Y and N, or as the pair T and F. The codes F, T and N are three levels.
+    Letters count only as the pair Y and N, or as the pair T and F. So the codes F, T and N are
+    three levels. Among other labels, both whole words must be there too, since N may be north.
     """
     words = set(map(fold_case, labels)) - cells.PLACEHOLDERS
+    whole_words = words & {"yes", "no", "true", "false"}
+    if not words <= _YES_NO.keys() and len({_YES_NO[word] for word in whole_words}) < 2:
+        return {}
     letters = words & {"y", "n", "t", "f"}
-    if words <= _YES_NO.keys():
-        if not letters:
-            return _YES_NO
-        initials = {word[0] for word in words}
-        for pair, others in (({"y", "n"}, "tf"), ({"t", "f"}, "yn")):
-            if letters <= pair <= initials:
-                return {word: value for word, value in _YES_NO.items() if word not in tuple(others)}
-    whole_words = {"yes": True, "no": False, "true": True, "false": False}
-    return whole_words if len({whole_words[w] for w in words & whole_words.keys()}) == 2 else {}
+    if not letters:
+        return _YES_NO if len({_YES_NO[word] for word in words & _YES_NO.keys()}) == 2 else {}
+    initials = {word[0] for word in letters | whole_words}
+    pair = next((p for p in ({"y", "n"}, {"t", "f"}) if letters <= p <= initials), set())
+    if not pair and len({_YES_NO[word] for word in whole_words}) < 2:
+        return {}
+    return {w: value for w, value in _YES_NO.items() if w in pair or not w.isalpha() or len(w) > 1}
 
 
 def _group(items: Iterable[T], keys: Iterable[str | None]) -> dict[str | None, list[T]]:

@@ -231,8 +231,8 @@ def _decimal_mark(
         if trained is not None and own_mark not in ("", mark):
             raise ValueError(
                 f"Column {column.name!r} has the value {text.text!r}, which alone is read with the "
-                f'decimal mark "{own_mark}". Other values here have the decimal mark "{mark}". Write '
-                f'them all with "{own_mark}", or convert the column to numbers.'
+                f'decimal mark "{own_mark}". Other values here have the decimal mark "{mark}". '
+                f'Write them all with "{own_mark}", or convert the column to numbers.'
             )
     # Plain numbers, as Python reads them, are no evidence of a notation.
     return "" if not shown and mark == "." and all(map(_is_plain, ambiguous)) else mark
@@ -261,9 +261,14 @@ def _is_plain(text: _NumberText) -> bool:
     return "." in text.digits and text.text.strip("+- ") == text.digits
 
 
+def _widened(span: Sequence[float]) -> tuple[float, float]:
+    """A range with a margin of a factor of 2 at each end."""
+    return min(span[0] / 2, span[0] * 2), max(span[1] / 2, span[1] * 2)
+
+
 def _only_thousands_fit(numbers: np.ndarray, span: Sequence[float]) -> np.ndarray:
-    """Whether a number lies outside the training range, and a thousand times it lies inside."""
-    low, high = span or (0, 0)
+    """Whether a number lies well outside the training range, and a thousand times it inside."""
+    low, high = _widened(span or (0, 0))
     with np.errstate(over="ignore"):
         fits, fits_as_thousands = ((low <= x) & (x <= high) for x in (numbers, 1000 * numbers))
     return fits_as_thousands & ~fits
@@ -305,7 +310,7 @@ def _are_fractions(
     if span and 10 <= span[1] <= 100:
         return False
     if span:
-        low, high = min(span[0] / 2, span[0] * 2), max(span[1] / 2, span[1] * 2)
+        low, high = _widened(span)
         as_points, as_fractions = ((low <= x) & (x <= high) for x in (percents, percents / 100))
         only_points, only_fractions = as_points & ~as_fractions, as_fractions & ~as_points
         if only_points.any() != only_fractions.any():

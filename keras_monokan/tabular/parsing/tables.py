@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from keras_monokan._utils.optional import require
+from keras_monokan.tabular.parsing.cells import is_categorical
 from keras_monokan.tabular.parsing.column_names import find_column, plain_names
 from keras_monokan.types import Table
 
@@ -70,15 +71,21 @@ def as_vector(values: Any, argument: str) -> Any:
     """
     values = _to_pandas(values)
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
+        values = pd.Series(values)
     table = try_table(values)
-    if table is None or not table.has_names:
-        return values
-    if table.frame.shape[1] != 1:
-        raise ValueError(
-            f"`{argument}` has the columns {list(table.frame.columns)[:10]}. Give one column."
-        )
-    return table.frame.iloc[:, 0]
+    if table is not None and table.has_names:
+        if table.frame.shape[1] != 1:
+            raise ValueError(
+                f"`{argument}` has the columns {list(table.frame.columns)[:10]}. Give one column."
+            )
+        values = table.frame.iloc[:, 0]
+    if (
+        isinstance(values, pd.Series)
+        and isinstance(values.dtype, pd.ArrowDtype)
+        and is_categorical(values)
+    ):
+        return values.array.__arrow_array__().to_pandas().rename(values.name)
+    return values
 
 
 def _to_pandas(data: Any) -> Any:
@@ -111,7 +118,8 @@ def _column_to_pandas(column: nw.Series) -> pd.Series:
     if dtype.is_integer() and column.null_count():
         values = pd.array(column.to_list(), "UInt64" if dtype == nw.UInt64 else "Int64")
     elif not column.implementation.is_polars():
-        return column.to_pandas()
+        native = column.to_native()  # Narwhals would drop an Arrow dictionary's order
+        return native.to_pandas() if hasattr(native, "to_pandas") else column.to_pandas()
     elif isinstance(dtype, nw.Enum):
         values = pd.Categorical(column.to_list(), dtype.categories, ordered=True)
     elif dtype == nw.Categorical:
@@ -167,6 +175,7 @@ def _from_records(rows: Sequence[Any]) -> pd.DataFrame:
         for name in frame.columns.difference(keys, sort=False):
             if (spelling := find_column(name, plain_names(keys))) is not None:
                 raise ValueError(
-                    f"Some rows have the name {name!r}, and others have {spelling!r}. Spell it one way."
+                    f"Some rows have the name {name!r}, and others have {spelling!r}. Spell it one "
+                    "way."
                 )
     return frame

@@ -74,7 +74,7 @@ def learn_calendar(
     """The column with its `calendar`, and each row's out-of-fold values, (rows, parts).
 
     Each part is fitted to the residuals of the parts before it. The periodic parts come first, so
-    that they take all that can be foreseen of a future date. Each of `row_groups` stays in one fold.
+    that they take all that can be foreseen of a future date. No fold splits one of `row_groups`.
     """
     rows = np.flatnonzero(~np.isnan(codes) & ~np.isin(codes, column.special))
     if len(rows) < MIN_ROWS:

@@ -51,7 +51,7 @@ class Residuals(NamedTuple):
     def merged(
         self, observations: np.ndarray, groups: np.ndarray
     ) -> tuple["Residuals", np.ndarray]:
-        """One row for each observation, and its group. The rows of one observation are dependent."""
+        """One row for each observation, and its group. An observation may have several rows."""
         _, first_row, observation = np.unique(observations, return_index=True, return_inverse=True)
         return self.summed(observation, len(first_row)), groups[first_row]
 

@@ -50,7 +50,7 @@ class ProgressEstimate:
 def train(ensemble: Ensemble, split: Split, report: ProgressCallback) -> list[float]:
     """Fit the members, and return the validation loss of their averaged weights after each round.
 
-    With early stopping, a plateau cuts the learning rate or ends training, and the best weights stay.
+    With early stopping, a plateau cuts the learning rate or ends training. The best weights stay.
     """
     parameters, steps = ensemble.parameters, ensemble.signature.steps
     stopping, design_effect = parameters.early_stopping, 1.0
