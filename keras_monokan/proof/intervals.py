@@ -74,6 +74,7 @@ def _product_down(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     product = a * b
     # Two numbers with 24-bit mantissas multiply exactly, and so does anything with 1.
     exact = (a.astype("float32") == a) & (b.astype("float32") == b) | (abs(a) == 1) | (abs(b) == 1)
+    exact |= np.isinf(a) | np.isinf(b)  # lowering an infinite product would give NaN
     lowered = product - abs(product) * EPS
     # Underflow must not lose a sign.
     lowered = np.where((a > 0) == (b > 0), np.fmax(lowered, 0), lowered - np.finfo(float).tiny)
