@@ -21,7 +21,7 @@ from keras_monokan.tabular.training.hyperparameters import choose_hyperparameter
 from keras_monokan.tabular.training.network import Network
 from keras_monokan.tabular.training.target_encoding import add_target_encoding
 from keras_monokan.tabular.training.training_loop import ProgressEstimate, train
-from keras_monokan.tabular.training.validation_split import can_hold_out, split_rows
+from keras_monokan.tabular.training.validation_split import split_rows
 
 
 class TrainingResult(NamedTuple):
@@ -62,13 +62,12 @@ def train_network(
     loss = loss.for_shapes(shapes).fit_intercept(data.y, data.weights)
     information = loss.information(data.y, data.weights)
     partition = partition_rows(columns, data.matrix, data.y, data.weights, data.groups)
-    if validation_data is None and not can_hold_out(data, partition):
-        settings = {**settings, "early_stopping": False}
     candidates = choose_hyperparameters(data.matrix.shape, information, settings)
     columns, x = add_target_encoding(columns, data, partition, loss)
     columns, x = add_calendar_effects(columns, x, data, partition, loss, shapes.selected)
     split = split_rows(columns, x, data, partition, validation_data, loss, candidates[0])
 
+    candidates = candidates if split.holds_out else candidates[:1]
     ensembles, histories, progress = [], [], ProgressEstimate(bar, len(candidates))
     for parameters in candidates:
         ensemble = Ensemble(columns, x, loss, parameters, claim, shapes.selected, generator)
@@ -76,7 +75,7 @@ def train_network(
         ensembles.append(ensemble)
     best, history = min(zip(ensembles, histories, strict=True), key=lambda pair: np.nanmin(pair[1]))
     blend = Blend([(best, 1.0)], None, best)
-    if best.parameters.early_stopping:
+    if split.holds_out:
         blend = choose_blend(ensembles, best, split, shapes)
 
     # The finished model looks up effects from all rows, so calibration uses those.

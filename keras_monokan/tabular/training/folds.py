@@ -16,20 +16,23 @@ from keras_monokan.tabular.features import Column
 
 MIN_FOLDS = 5
 ENOUGH = 10  # rows or cells, for every fold to get some
+FEW_CELLS = 250  # in a smaller table of counts, the other cells say too little of a held-out one
 
 
 class Partition(NamedTuple):
-    """Each field has one entry per row. Cells and groups are numbered in order of appearance.
+    """Each array has one entry per row. Cells and groups are numbered in order of appearance.
 
     Attributes:
         cells: The row's cell. Most rows are a cell of their own.
         groups: The row's group, which no fold splits. It is the user's group, or else the cell.
         can_validate: Whether the row may be held out.
+        has_counts: Whether the table lists, for each cell, how often each outcome occurred.
     """
 
     cells: np.ndarray
     groups: np.ndarray
     can_validate: np.ndarray
+    has_counts: bool = False
 
     def held_out(self, y: np.ndarray, weights: np.ndarray, members: int) -> np.ndarray:
         """Whether each member validates on each row, (rows, members).
@@ -56,7 +59,8 @@ def partition_rows(
 
     Training cannot spare a large set of equal rows, the only rows of a level, or one of very few
     sets. Those are split into single rows. Counts of outcomes are never split. They are recognised
-    by their weights, and by having each of a few possible targets at most once.
+    by their weights, and by having each of a few possible targets at most once. No row of a small
+    table of such counts is held out.
     """
     key = pd.util.hash_pandas_object(pd.DataFrame(matrix, copy=False), index=False).to_numpy()
     sets = _renumber(key) if groups is None else pair_ids(_renumber(key), groups)
@@ -72,8 +76,12 @@ def partition_rows(
     cells = _renumber(np.where(is_needed & ~is_whole, -1 - np.arange(len(sets)), sets))
     if groups is not None:
         return Partition(cells, _renumber(groups), np.ones(len(cells), bool))
+    num_cells = cells.max() + 1
+    has_counts = bool(is_whole.all() and len(cells) >= 1.5 * num_cells)
     # A weighted cell may sum up all that is known of its level, so every member must train on it.
-    return Partition(cells, cells, ~(is_whole_level & is_whole & is_weighted))
+    can_validate = ~(is_whole_level & is_whole & is_weighted)
+    can_validate &= not (has_counts and num_cells < FEW_CELLS)
+    return Partition(cells, cells, can_validate, has_counts)
 
 
 def pair_ids(first: np.ndarray, second: np.ndarray) -> np.ndarray:

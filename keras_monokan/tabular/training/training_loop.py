@@ -53,7 +53,8 @@ def train(ensemble: Ensemble, split: Split, report: ProgressCallback) -> list[fl
     With early stopping, a plateau cuts the learning rate or ends training. The best weights stay.
     """
     parameters, steps = ensemble.parameters, ensemble.signature.steps
-    stopping, design_effect = parameters.early_stopping, 1.0
+    stopping, design_effect = parameters.early_stopping, min(split.design_effect[1], 1.0)
+    ensemble.dispersion = design_effect
     calls = parameters.steps_per_round // steps
     rounds = parameters.max_steps // (calls * steps)
     batches = _batches(ensemble, split.training)
@@ -130,15 +131,14 @@ def _dispersion(ensemble: Ensemble, split: Split, scores: np.ndarray) -> tuple[f
     The weights have a mean of 1, so this is how the fit learns how much evidence they stand for.
     `scores` are those of the validation rows.
     """
-    rows, dispersion, design_effect = split.dispersion_rows, 1.0, 1.0
+    rows, dispersion, (design_effect, highest) = split.dispersion_rows, 1.0, split.design_effect
     if rows is not split.validation:
         scores = ensemble.scores(rows.x)
     if factor := ensemble.loss.dispersion_factor:
         dispersion = max(factor * _losses(ensemble, rows, scores)[1], MIN_DISPERSION)
-    if split.min_design_effect is not None:
+    if design_effect < highest:
         with np.errstate(all="ignore"):
-            design_effect = rows.design_effect(ensemble.trained_loss(), scores)
-        design_effect = max(design_effect, split.min_design_effect)
+            design_effect = max(rows.design_effect(ensemble.trained_loss(), scores), design_effect)
     if not math.isfinite(dispersion * design_effect):
         return ensemble.dispersion, 1.0
     return dispersion * design_effect, design_effect
