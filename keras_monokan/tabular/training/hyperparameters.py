@@ -62,8 +62,9 @@ def choose_hyperparameters(
     steps_per_round = min(100, max(20, rows // batch_size))
     if given("max_epochs", None) is not None:
         epochs = check_count(settings["max_epochs"], "max_epochs", 1)
-        max_steps = math.ceil(epochs * rows / batch_size)
-        steps_per_round = max_steps // math.ceil(max_steps / steps_per_round)  # equal rounds
+        max_steps = epochs * rows // batch_size
+        if max_steps % steps_per_round > max_steps / 10:  # training stops after a whole round
+            steps_per_round = max_steps // math.ceil(max_steps / steps_per_round)
     penalties = [SMOOTH, FINE] if is_large and settings["early_stopping"] else [PLAIN]
     if given("smoothness", None) is not None or columns > VERY_MANY_COLUMNS:
         penalties = [PLAIN]
