@@ -32,7 +32,7 @@ def drift_notes(column: Column, codes: np.ndarray) -> list[str]:
     shown = np.array([codes[is_far][0], column.fill])
     example, median = map(format_cell, column.decode(shown))
     return [
-        f"Column {column.name!r} lies far from its training values in "
+        f"Column {column.name!r} lies far outside its usual values in "
         f"{count_rows(int(is_far.sum()))}. It has values such as {example}, and the training "
         f"median was {median}. Check its unit, and the separators of decimals and thousands."
     ]

@@ -19,7 +19,7 @@ from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.tabular.features import Column, TablePreprocessor
 from keras_monokan.tabular.features.column_options import exposure_position
-from keras_monokan.tabular.features.drift_warnings import FAR_RANGES
+from keras_monokan.tabular.features.drift_warnings import FAR_RANGES, drift_notes
 from keras_monokan.tabular.features.parts import ValuePart
 from keras_monokan.tabular.model.layers import ColumnEncoder, Exposure, Link
 from keras_monokan.tabular.parsing.tables import InputTable
@@ -134,7 +134,7 @@ class TableModel:
             if not isinstance(part, ValuePart) or column.limits or column.is_text:
                 continue
             far = abs(x - (low + high) / 2) > (FAR_RANGES + 0.5) * (high - low)
-            if not far.any():
+            if not far.any() or drift_notes(column, x):  # the preprocessor has warned of it
                 continue
             rows = matrix[far & ~np.isin(x, column.special)]
             if not len(rows):

@@ -35,7 +35,7 @@ def try_table(X: object) -> InputTable | None:
     X = _to_pandas(X)
     if isinstance(X, pd.DataFrame):
         return InputTable(X, True)
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not hasattr(X, "shape"):  # a sparse matrix can be a dict too
         return InputTable(_from_dict(X), True, False)
     if isinstance(X, np.ndarray) and X.dtype.names:
         return InputTable(pd.DataFrame(X.ravel()), True)
