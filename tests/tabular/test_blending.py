@@ -106,7 +106,7 @@ def test_early_stopping_keeps_the_best_weights_and_not_the_last(monkeypatch):
 
 
 def resolved(rows, **settings):
-    return choose_hyperparameters((rows, 5), rows, 1.0, MonoKANRegressor(**settings).get_params())
+    return choose_hyperparameters((rows, 5), 1.0, MonoKANRegressor(**settings).get_params())
 
 
 def test_explicit_settings_hold_for_every_member():

@@ -24,7 +24,7 @@ EPOCH, DAY = pd.Timestamp(0), pd.Timedelta(days=1)
 
 def learn(days, residuals):
     own = Residuals(residuals[:, None], np.ones((len(days), 1)))
-    return learn_calendar(Column("day", "date"), days.astype("float32"), own)
+    return learn_calendar(Column("day", "date"), days.astype("float32"), own, np.arange(len(days)))
 
 
 def names(column):

@@ -17,7 +17,7 @@ QUICK = {"hidden_units": 2, "n_members": 2, "num_knots": 3, "max_epochs": 20, "r
 def test_fits_of_one_shape_share_a_step_and_no_state():
     def fit(seed, direction):
         x = (1 + seed) * normal(80 + seed, 2, seed=seed)
-        y = np.digitize(x[:, 0] + x[:, 1] ** 2, [0, 1 + seed])
+        y = np.digitize(direction * x[:, 0] + x[:, 1] ** 2, [0, 1 + seed])
         return MonoKANClassifier({0: direction}, **QUICK).fit(x, y).predict_proba(x)
 
     compiled_step.compiled_step_for.cache_clear()
@@ -74,3 +74,15 @@ def test_estimators_of_one_design_predict_with_one_xla_program(regressor, monkey
     assert not any(compiled)
     assert_close(second, other.model(x), 1e-4)
     np.testing.assert_array_equal(table.outputs(x), first)
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize(("rows", "epochs"), [(1300, 1), (300, 5), (70, 1)])
+def test_training_takes_max_epochs_and_no_more(rows, epochs, monkeypatch):
+    steps, repeat = [], compiled_step.repeat
+    monkeypatch.setattr(
+        compiled_step, "repeat", lambda n, *rest: steps.append(n) or repeat(n, *rest)
+    )
+    options = {**QUICK, "max_epochs": epochs, "batch_size": 64, "early_stopping": False}
+    MonoKANRegressor(**options).fit(normal(rows, 1), normal(rows, seed=1))
+    assert 0.9 * epochs * rows <= 64 * sum(steps) <= epochs * rows

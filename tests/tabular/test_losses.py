@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from keras import ops
+from scipy import special
 from sklearn import metrics
 
 from keras_monokan import MonoKANRegressor
+from keras_monokan.export import to_onnx
 from keras_monokan.tabular import losses
 from keras_monokan.tabular.features import kinds
 from tests.helpers import ROOT, array, normal
@@ -59,6 +61,47 @@ def test_class_deviances_are_log_losses(loss):
     y = Y % loss.num_classes
     found, predicted, _ = fitted(loss, y)
     assert found == pytest.approx(metrics.log_loss(y, predicted), 1e-5)
+
+
+def test_the_binomial_deviance_matches_scipy():
+    y = np.minimum(Y / 4, 1)
+    found, predicted, _ = fitted(losses.Binomial(), y)
+    expected = special.rel_entr(y, predicted[:, 0]) + special.rel_entr(1 - y, 1 - predicted[:, 0])
+    assert found == pytest.approx(2 * expected.mean(), 1e-5)
+
+
+@pytest.mark.only_on("tensorflow")
+def test_a_binomial_fit_finds_the_share_and_is_exported(tmp_path):
+    import onnxruntime
+
+    x = normal(600, 1)
+    share = special.expit(2 * x[:, 0] - 1)
+    y = np.random.default_rng(0).binomial(4, share) / 4
+    quick = {
+        "hidden_units": (),
+        "n_members": 2,
+        "num_knots": 3,
+        "max_epochs": 20,
+        "random_state": 0,
+    }
+    model = MonoKANRegressor(1, loss="binomial", **quick).fit(x, y)
+    assert abs(model.predict(x) - share).mean() < 0.02
+    assert model.predict(x).mean() == pytest.approx(y.mean())
+    assert model.certify(1, output_range=(0, 1)).holds
+    session = onnxruntime.InferenceSession(to_onnx(model, tmp_path / "model.onnx"))
+    served = session.run(None, {"x0": x[:, 0].astype(float)})[0]
+    np.testing.assert_allclose(served, model.predict(x), atol=1e-6)
+    with pytest.raises(ValueError, match="Received: 4"):
+        model.fit(x[:2], [0, 4])
+
+
+def test_the_softmax_derivatives_match_finite_differences(monkeypatch):
+    monkeypatch.setattr(losses.base, "HESSIAN_STEP", 1e-3)
+    y, scores = (Y % 3)[:, None], normal(50, 6).astype(float)
+    loss = losses.Softmax(num_classes=3).fit_intercept(y[:, 0], np.ones(50))
+    for name in ("gradients", "hessians"):
+        by_differences = getattr(losses.Loss, name)(loss, scores, y)
+        np.testing.assert_allclose(getattr(loss, name)(scores, y), by_differences, atol=1e-6)
 
 
 @pytest.fixture

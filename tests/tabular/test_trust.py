@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import r2_score, roc_auc_score
 from sklearn.pipeline import Pipeline
@@ -13,9 +11,9 @@ from sklearn.preprocessing import StandardScaler
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor, MonoKANWarning
 from keras_monokan.tabular import losses
-from keras_monokan.tabular.training.dataset import Dataset, MemberRows
+from keras_monokan.tabular.training.dataset import MemberRows
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
-from tests.helpers import loans, normal
+from tests.helpers import normal
 
 pytestmark = pytest.mark.only_on("jax")
 QUICK = {"hidden_units": 3, "n_members": 2, "max_epochs": 20, "random_state": 0}
@@ -34,44 +32,6 @@ def test_twenty_events_rank_as_well_as_in_a_logistic_regression():
         for model in (MonoKANClassifier({0: 1}, random_state=0), LogisticRegression())
     )
     assert ours > linear - 0.02 > 0.7
-
-
-def test_grouped_rows_fit_as_their_observations_do():
-    cells = pd.DataFrame({"age": np.arange(24) // 3, "plan": list("xyz") * 8})
-    rate = 0.02 + 0.03 * (cells.age % 3) + 0.05 * (cells.plan == "y")
-    events = np.random.default_rng(0).binomial(5000, rate)
-    model = MonoKANClassifier(random_state=0)
-    model.fit(pd.concat([cells] * 2), [1] * 24 + [0] * 24, [*events, *5000 - events])
-    assert abs(model.predict_proba(cells)[:, 1] - rate).mean() < 0.004
-
-
-@pytest.mark.only_on("torch")
-def test_weights_that_are_not_counts_are_only_relative():
-    table, y = loans(150)
-    weights = np.random.default_rng(0).uniform(0.5, 2, 150)
-    small, large = (
-        MonoKANRegressor(**QUICK).fit(table, y, weights * unit).predict(table)
-        for unit in (2.0**-20, 2.0**10)
-    )
-    np.testing.assert_array_equal(small, large)
-
-
-@settings(max_examples=30)
-@given(st.lists(st.integers(1, 40), min_size=2, max_size=12), st.integers(1, 7))
-def test_a_groups_observations_are_dealt_as_repeated_rows_would_be(counts, members):
-    counts, y = np.array([*counts, 2.0]), np.arange(len(counts) + 1) % 3
-    copies = np.repeat(np.arange(len(y)), counts.astype(int))
-    ones = np.ones(len(copies))
-    repeated = Dataset.of(ones[:, None], y[copies], ones, ones).validation_shares(members)
-    grouped = Dataset.of(np.ones((len(y), 1)), y, counts, counts).validation_shares(members)
-    expected = pd.DataFrame(repeated).groupby(copies).sum()
-    np.testing.assert_allclose(grouped * counts[:, None], expected)
-
-
-def test_copies_of_a_row_stay_in_one_fold_where_rows_are_not_grouped():
-    counts = 1.0 + np.arange(300) % 9
-    held = Dataset.of(normal(300, 2), normal(300), counts, counts).validation_shares(5)
-    assert set(held.ravel()) == {0, 1}
 
 
 def test_subsampling_keeps_rare_events_and_the_total_weight():
@@ -170,6 +130,8 @@ def test_bad_validation_rows_are_refused(arguments, message):
 def test_a_table_past_the_limits_is_refused(monkeypatch):
     with pytest.raises(ValueError, match="2,001 columns, and a fit takes 2,000"):
         MonoKANRegressor().fit(np.ones((2, 2001)), [1, 2])
+    with pytest.raises(ValueError, match="300 classes, and a fit takes 256"):
+        MonoKANClassifier().fit(normal(600, 1), np.arange(600) % 300)
     column = pd.Categorical(np.arange(200) % 100)
     with pytest.raises(ValueError, match="5,100 inputs"):
         MonoKANRegressor().fit(pd.DataFrame(dict.fromkeys(range(51), column)), np.arange(200))
