@@ -176,6 +176,7 @@ def test_two_labels_of_any_type(pair, tmp_path):
 
 
 @pytest.mark.only_on("torch")
+@pytest.mark.filterwarnings("ignore:Column 'a' is declared decreasing")
 def test_in_a_pipeline_and_a_grid_search():
     table = pd.DataFrame(normal(90, 2), columns=["a", "b"])
     model = MonoKANRegressor(**{**QUICK, "hidden_units": ()})

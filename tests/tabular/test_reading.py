@@ -1,5 +1,6 @@
 """Values and headers as people type them give the clean result, or are refused."""
 
+import contextlib
 import datetime
 import io
 import json
@@ -256,10 +257,94 @@ def test_respellings_merge_in_training_unless_case_may_matter(values, levels):
 
 
 @pytest.mark.parametrize("values", [["02139", "2139", 2139], ["x7Gq", "X7gq", "X7gq", "x7Gq"]])
-def test_a_doubtful_merge_is_noted(values):
+def test_codes_that_might_differ_stay_apart_with_a_note(values):
     notes = []
-    assert len(learn(values, notes).levels) == 1
-    assert "Column 'a' has codes that differ only in case or leading zeros, in 2 rows" in notes[0]
+    assert learn(values, notes).levels == sorted(values[:2])
+    assert "Column 'a' has codes that differ only in case or leading zeros" in notes[0]
+
+
+@pytest.mark.parametrize("codes", ["F T N", "Y N T", "T N", "Y F", "F yes"])
+def test_letters_that_are_no_pair_are_not_yes_and_no(codes):
+    column = learn(codes.split())
+    assert (column.kind, column.levels) == ("category", sorted(codes.split()))
+
+
+def test_a_letter_of_the_other_pair_is_not_matched():
+    np.testing.assert_array_equal(read(["N", "no", "t", "Y"], ["F", "T"]), [NAN, 0, 1, NAN])
+    np.testing.assert_array_equal(read(["F", "Y"], ["no", "yes"]), [0, 1])
+
+
+@pytest.mark.parametrize(
+    ("values", "trained", "message"),
+    [
+        (["02/11/2022", "03/25/2022"], ["13/01/2021"], "month first in '03/25/2022'"),
+        (["1.234", "2.5"], ["1,5", "2"], "'1.234', which alone"),
+        (["1.234", "2,5"], [1.5, 2000], "'1.234', which alone"),
+        (["$1,234", "$2,5"], [1.5, 2000], "which alone"),
+        (["25.600"], [800, 30_000], "no other shows"),
+        (["0.2%", "20%"], [0.1, 0.3], "scale is unclear"),
+        (["3 days", 5], pd.to_timedelta([1, 9], "D"), "unit is unknown"),
+    ],
+)
+def test_no_row_overrules_how_another_is_read(values, trained, message):
+    with pytest.raises(ValueError, match=message):
+        read(values, trained)
+
+
+def test_other_rows_settle_what_training_and_the_value_leave_open():
+    assert read(["25.600", "900,5"], [800, 30_000]).tolist() == [25_600, 900.5]
+    assert read(["03/04/2021", "13/04/2021"], ["2021-01-13"])[0] == days("2021-04-03")[0]
+
+
+NUMBERS = ["1.234", "1,234", "$1,234", "2.5", "2,5", "12,500", "950", "25.600", "1.500 €", 7, None]
+PERCENTS = ["12%", "0.2%", "250%", "4.125%", "0%", "1,250%", "0,5%", 0.12]
+DATES = ["02/11/2022", "03/25/2022", "25/03/2022", "04/04/22", "2022-11-02", "2 Nov 2022", None]
+TIMES = ["2022-11-02 10:00+05:00", "2022-11-02 10:00", "9999-12-31", pd.Timestamp("2022-11-02")]
+CELLS_BY_TRAINING = [
+    *(([low, high], NUMBERS + PERCENTS) for low, high in [(0, 3), (0.1, 0.3), (2, 25), (800, 3e4)]),
+    *((texts, NUMBERS + PERCENTS) for texts in (["1,5", "2"], ["1,234.5", "2"], ["5%", "30%"])),
+    *(([date], DATES + TIMES) for date in ("13/01/2021", "01/13/2021", "2021-01-13")),
+    (pd.Categorical(["0", "1", "2", "True"]), [True, 1, 1.0, "1", False, 0, "01", None]),
+]
+
+
+@pytest.mark.parametrize(("trained", "cells"), CELLS_BY_TRAINING)
+def test_a_value_that_can_be_read_alone_is_read_the_same_beside_any_other(trained, cells):
+    column, compared = learn(trained), 0
+
+    def try_reading(*values):
+        with contextlib.suppress(ValueError):
+            return column.encode(pd.Series(values, name="a", dtype=object))
+
+    for cell in cells:
+        if (alone := try_reading(cell)) is not None:
+            for other in cells:
+                if (together := try_reading(other, cell)) is not None:
+                    np.testing.assert_array_equal(together[1], alone[0], f"{cell!r}, {other!r}")
+                    compared += 1
+    assert compared > 2 * len(cells)
+
+
+def test_durations_come_back_from_a_csv():
+    waits = pd.to_timedelta(["3 days", "-36h", "90s", None])
+    column = pd.read_csv(io.StringIO(pd.DataFrame({"a": waits, "b": 0}).to_csv())).a
+    np.testing.assert_array_equal(read(column), [3, -1.5, 90 / 86_400, NAN])
+
+
+@pytest.mark.parametrize(
+    ("trained", "values", "is_far"),
+    [
+        (np.arange(800, 30_000, 100), [25.6], True),
+        (np.arange(0, 30_000, 100), np.arange(30), True),
+        (np.arange(0, 30_000, 100), [12], False),
+        (np.arange(35), 273 + np.arange(35), True),
+        (np.arange(35), 40 + np.arange(35), False),
+        (np.geomspace(1, 1e6, 200), np.geomspace(1, 30, 50), False),
+        ([0] * 90 + [50, 70], [0] * 90 + [5e3, 6e3, 7e3, 8e3, 9e3], True),
+    ],
+)
+def test_a_column_in_another_unit_is_noted(trained, values, is_far):
+    assert ("lies far outside" in notes_at_prediction(values, trained)) == is_far
 
 
 def test_respelled_headers_match_where_one_alone_fits():
