@@ -24,14 +24,13 @@ from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular import archive
 from keras_monokan.tabular.features import (
     TablePreprocessor,
-    column_options,
     fit_warnings,
     size_limits,
 )
 from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.model import TableHolder, TableModel
 from keras_monokan.tabular.model.assembly import build_model
-from keras_monokan.tabular.parsing.column_names import with_column_keys
+from keras_monokan.tabular.parsing.column_names import Name, with_column_keys
 from keras_monokan.tabular.parsing.tables import as_table, as_vector
 from keras_monokan.tabular.parsing.weights import (
     check_length,
@@ -126,8 +125,9 @@ class TableEstimator(BaseEstimator, TableHolder):
         notes: list[str] = []
         options = {name: settings[name] for name in COLUMN_OPTIONS if name in settings}
         preprocessor = TablePreprocessor.fit(table, weights, notes, owner=owner, **options)
+        claim, shapes = self._read_claim(preprocessor.names)
+        preprocessor = preprocessor.with_shapes(shapes)
         columns = preprocessor.columns
-        claim, shapes = self._read_claim(preprocessor)
         try:
             target = self._read_targets(y, shapes, notes)
             targets = self._checked_targets(y, target, len(kept), "y")[kept]
@@ -194,11 +194,9 @@ class TableEstimator(BaseEstimator, TableHolder):
         check_length(y, rows, "y")
         return y, read_weights(sample_weight, rows, "sample_weight")
 
-    def _read_claim(self, preprocessor: TablePreprocessor) -> tuple[Claim, Shapes]:
-        names = preprocessor.names
+    def _read_claim(self, names: list[Name]) -> tuple[Claim, Shapes]:
         arguments = {name: with_column_keys(getattr(self, name), names) for name in SHAPE_ARGUMENTS}
         shapes = Claim(**arguments).resolve(Features.of(names))
-        column_options.check_shapes(preprocessor.columns, shapes)
         check_attainable(shapes)
         return Claim(**archive.plain_copy(arguments)).or_nothing(), shapes
 

@@ -78,6 +78,18 @@ def test_a_column_that_a_fold_leaves_empty_or_constant_takes_a_shape_and_any_val
     assert model.certify().holds
 
 
+def test_a_constant_column_with_a_forced_slope_must_be_readable():
+    table, model = (
+        TABLE[:40].assign(note=3),
+        MonoKANRegressor(slope_range={"note": (1, None)}, **QUICK),
+    )
+    with pytest.warns(MonoKANWarning, match="'note' has a shape, but is constant"):
+        model.fit(table, table.debt)
+    assert np.diff(model.predict(table.iloc[[0, 0]].assign(note=[3, 9]))) >= 6
+    with pytest.raises(ValueError, match="'z'"):
+        model.predict(table[:2].assign(note=[9, "z"]))
+
+
 def test_an_effect_table_shows_a_blank_as_missing():
     table = pd.DataFrame({"smoker": ["yes", "no", None] * 10})
     effects = effect_table(MonoKANRegressor(**QUICK).fit(table, NOISE[:30]), table)

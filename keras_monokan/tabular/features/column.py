@@ -19,7 +19,7 @@ from keras_monokan.tabular.parsing.cells import require_scalars
 FAR_FROM_ZERO = 1000.0
 LARGEST, SMALLEST_SPREAD = 1e33, 1e-25
 # Left out of a config where empty, so that the report's hash of an older model stays the same.
-OPTIONAL_FIELDS = ("special_values", "magnitudes")
+OPTIONAL_FIELDS = ("special_values", "magnitudes", "ignored")
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Column:
         special_values: The value behind each special code, exactly as it was given. Files of
             versions 1 and 2 lack it, and their models compare values with the codes in float32.
         magnitudes: The 5% and 95% quantiles of the absolute values in training, without zeros.
+        ignored: Whether its value cannot affect the model, so that it need not be readable.
     """
 
     name: str | int
@@ -68,6 +69,7 @@ class Column:
     calendar: Sequence[Period] = ()
     special_values: Sequence[float] = ()
     magnitudes: Sequence[float] = ()
+    ignored: bool = False
 
     def to_config(self) -> dict[str, Any]:
         """The fields in JSON's types. A field that a file lacks loads as its default."""
@@ -205,10 +207,6 @@ class Kind:
     def special_in_certificate(self, column: Column) -> list[Any]:
         """The special values in JSON's types."""
         return list(column.special_by_code.values())
-
-    def varied(self, column: Column) -> bool:
-        """Whether training had two different values, so that the model's output depends on them."""
-        return self.is_text or bool(column.special) or len(set(column.span)) > 1
 
     def typical(self, column: Column) -> float:
         """The code of training's median, or of its most common level."""

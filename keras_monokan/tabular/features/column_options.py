@@ -128,6 +128,18 @@ def check_shapes(columns: Sequence[Column], shapes: Shapes) -> None:
             )
 
 
+def with_ignored(columns: Sequence[Column], shapes: Shapes) -> list[Column]:
+    """Training makes a column that never varied flat, unless a `slope_range` forbids that."""
+    return [
+        replace(column, ignored=True)
+        if len(set(column.span)) < 2
+        and low <= 0 <= high
+        and not (column.is_text or column.special or column.kind == "exposure")
+        else column
+        for column, low, high in zip(columns, shapes.low, shapes.high, strict=True)
+    ]
+
+
 def ordinary_values(column: Column, codes: np.ndarray) -> np.ndarray:
     """The codes that are neither missing nor special."""
     return codes[~np.isnan(codes) & ~np.isin(codes, column.special)]

@@ -19,8 +19,8 @@ def vacuous_shape_notes(columns: Sequence[Column], x: np.ndarray, shapes: Shapes
         if column.reader.parts(column, position) and (not len(values) or not np.ptp(values)):
             notes.append(
                 f"Column {column.name!r} has a shape, but is "
-                f"{'constant' if len(values) else 'empty'} in all {count_rows(len(x))}. Its value "
-                "has no effect, so the claim about it is true and says nothing."
+                f"{'constant' if len(values) else 'empty'} in all {count_rows(len(x))}. The data "
+                "says nothing of its effect, so the model keeps the shape with the least slope."
             )
     return notes
 

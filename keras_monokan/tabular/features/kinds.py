@@ -167,9 +167,6 @@ class ExposureKind(NumberKind):
             f"values such as {large[0]:g} in {count_rows(len(large))}. Check its unit."
         ]
 
-    def varied(self, column: Column) -> bool:
-        return True  # the prediction depends on it in any case
-
     def parts(self, column: Column, position: int) -> list[Part]:
         return []
 

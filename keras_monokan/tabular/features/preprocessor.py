@@ -1,13 +1,13 @@
 """`TablePreprocessor`, which turns a user's table into the float matrix that the model takes."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from keras_monokan import types
-from keras_monokan.shapes.arguments import hint
+from keras_monokan.shapes.arguments import Shapes, hint
 from keras_monokan.tabular.features import column_options
 from keras_monokan.tabular.features.column import check_range
 from keras_monokan.tabular.features.drift_warnings import drift_notes
@@ -84,6 +84,11 @@ class TablePreprocessor:
     def names(self) -> list[Name]:
         return [column.name for column in self.columns]
 
+    def with_shapes(self, shapes: Shapes) -> "TablePreprocessor":
+        """Check the shapes against the columns, and mark the columns that will have no effect."""
+        column_options.check_shapes(self.columns, shapes)
+        return replace(self, columns=column_options.with_ignored(self.columns, shapes))
+
     def transform(self, X: types.Table | InputTable, notes: list[str]) -> np.ndarray:
         """The table's codes, (rows, columns) in float32."""
         table = as_table(X, self.owner, allow_empty=True)
@@ -140,11 +145,11 @@ class TablePreprocessor:
 
 
 def _encode(column: Column, values: pd.Series, notes: list[str]) -> np.ndarray:
-    """A column that never varied in training has no effect, so any value in it is acceptable."""
+    """The column's codes. In an `ignored` column, any value is acceptable."""
     try:
         codes = column.encode(values)
     except ValueError as error:
-        if column.reader.varied(column):
+        if not column.ignored:
             raise
         notes.append(
             f"Column {column.name!r} was {'constant' if column.span else 'empty'} in training, so "
