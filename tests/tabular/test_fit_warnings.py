@@ -31,6 +31,13 @@ def test_a_wrong_direction_in_a_skewed_column_is_found_under_every_loss(loss):
         MonoKANRegressor({"debt": -1}, loss=loss, **QUICK).fit(np.exp(2 * TABLE), y)
 
 
+@pytest.mark.parametrize(("rows", "groups"), [(8, None), (200, np.arange(200) % 4)])
+def test_a_wrong_direction_is_found_in_few_rows_or_few_groups(rows, groups):
+    model = MonoKANRegressor(-1, loss="binomial", **QUICK)
+    with pytest.warns(MonoKANWarning, match="declared decreasing"):
+        model.fit(np.arange(rows)[:, None], np.linspace(0.05, 0.7, rows), groups=groups)
+
+
 @pytest.mark.parametrize(
     ("y", "options"),
     [

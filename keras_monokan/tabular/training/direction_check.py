@@ -1,4 +1,4 @@
-"""Finds directions that the training data clearly contradicts, with a score test.
+"""Finds directions that the training data clearly contradicts, with a test for a trend.
 
 A wrong direction leaves a trend in the residuals: they fall as a column that is meant to raise the
 prediction rises. A network that stopped too early can leave such a trend too, and so can a linear
@@ -11,17 +11,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from keras_monokan._utils.optional import require
 from keras_monokan.shapes.arguments import Shapes
 from keras_monokan.tabular.features.column import Column, parts_of
 from keras_monokan.tabular.features.parts import ValuePart
 from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.training.dataset import Dataset, MemberRows
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
-from keras_monokan.tabular.training.folds import Partition
+from keras_monokan.tabular.training.folds import ENOUGH, Partition
 from keras_monokan.tabular.training.linear_model import fit_linear_model
 
-MIN_Z_SCORE = 4.0
-MIN_GROUPS, MAX_GROUPS = 10, 50_000
+MAX_P_VALUE = 3e-5  # four standard errors, in a large table
+MIN_GROUPS, MAX_GROUPS = 5, 50_000
 
 
 def contradicted_directions(
@@ -34,20 +35,20 @@ def contradicted_directions(
     scores: np.ndarray,
 ) -> list[int]:
     """The positions of the columns. `scores` are the finished model's, for the rows of `data`."""
-    used = np.flatnonzero(partition.groups < MAX_GROUPS)
-    groups, weights = partition.groups[used], data.weights[used, None]
+    groups = partition.groups if partition.groups.max() >= ENOUGH else partition.cells
+    used = np.flatnonzero(groups < MAX_GROUPS)
+    groups, weights = groups[used], data.weights[used, None]
     rows = MemberRows(x[used], loss.targets(data.y[used])[:, None], weights, partition.cells[used])
     parts = parts_of(columns)
 
     def residuals(scores: np.ndarray) -> np.ndarray:
-        return -loss.gradients(scores, rows.y).sum(axis=(1, 2)) * weights[:, 0]
+        return -loss.gradients(scores, rows.y).sum(axis=(1, 2))
 
     def has_opposite_trend(part: ValuePart, residuals: np.ndarray) -> bool:
         codes = rows.x.matrix[:, part.column]
-        z_score = _trend(
-            np.where(np.isin(codes, list(part.special)), np.nan, codes), residuals, groups
-        )
-        return shapes.direction[part.column] * z_score < -MIN_Z_SCORE
+        values = shapes.direction[part.column] * codes
+        values[np.isin(codes, list(part.special))] = np.nan
+        return _p_value_of_fall(values, residuals, weights[:, 0], groups) < MAX_P_VALUE
 
     of_model = residuals(scores[used])
     suspects = {
@@ -73,10 +74,25 @@ def contradicted_directions(
     ]
 
 
-def _trend(values: np.ndarray, residuals: np.ndarray, groups: np.ndarray) -> float:
-    """The z-score of the covariance of the residuals with the values' ranks. NaN is left out."""
-    ranks = pd.Series(values).rank()
-    terms = np.bincount(groups, (ranks - ranks.mean()).fillna(0).to_numpy() * residuals)
-    if len(terms) < MIN_GROUPS or not terms.std() > 0:
-        return 0.0
-    return float(terms.mean() / terms.std(ddof=1) * np.sqrt(len(terms)))
+def _p_value_of_fall(
+    values: np.ndarray, residuals: np.ndarray, weights: np.ndarray, groups: np.ndarray
+) -> float:
+    """A one-sided t-test of the slope of the residuals on the values' ranks. NaN is left out.
+
+    The standard error is cluster-robust, so the rows of one group may be dependent.
+    """
+    known = ~np.isnan(values)
+    ranks, weights, groups = (
+        pd.Series(values[known]).rank().to_numpy(),
+        weights[known],
+        groups[known],
+    )
+    count = len(np.unique(groups))
+    if count < MIN_GROUPS or not np.ptp(ranks):
+        return 1.0
+    ranks, residuals = (v - np.average(v, weights=weights) for v in (ranks, residuals[known]))
+    covariance = np.sum(weights * ranks * residuals)
+    errors = residuals - ranks * covariance / np.sum(weights * ranks**2)
+    variance = np.sum(np.bincount(groups, weights * ranks * errors) ** 2) * count / (count - 2)
+    t_score = covariance / np.sqrt(max(variance, 1e-300))
+    return float(require("scipy.special", "sklearn").stdtr(count - 2, t_score))
