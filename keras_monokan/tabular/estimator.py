@@ -192,7 +192,10 @@ class TableEstimator(BaseEstimator, TableHolder):
         if np.shape(y) == (rows, 1):
             y = np.ravel(y)
         check_length(y, rows, "y")
-        return y, read_weights(sample_weight, rows, "sample_weight")
+        if not rows:
+            raise ValueError("`X` has no rows, so there is nothing to score.")
+        weights = read_weights(sample_weight, rows, "sample_weight")
+        return y, weights / weights.max()
 
     def _read_claim(self, names: list[Name]) -> tuple[Claim, Shapes]:
         arguments = {name: with_column_keys(getattr(self, name), names) for name in SHAPE_ARGUMENTS}

@@ -124,6 +124,14 @@ def test_an_empty_batch_gives_an_empty_result():
         explain.effect_table(model, x[:0], output=0)
 
 
+def test_a_masked_target_or_weight_is_missing():
+    x, masked = normal(3, 1), np.ma.masked_equal([1.0, -999, 2], -999)
+    with pytest.raises(ValueError, match=r"`y` is missing \(NaN\) in row 1"):
+        MonoKANRegressor().fit(x, masked)
+    with pytest.raises(ValueError, match="Received: nan"):
+        MonoKANRegressor().fit(x, [1, 2, 3], masked)
+
+
 def test_score_reads_targets_as_fit_does():
     x = normal(40, 1)
     y = (5000 + 1000 * x[:, 0].astype(float)).round(2)

@@ -70,6 +70,8 @@ def as_vector(values: Any, argument: str) -> Any:
     Anything else, such as an array or a list of numbers, is left as it is.
     """
     values = _to_pandas(values)
+    if np.ma.is_masked(values) and values.size == len(values):
+        return pd.Series(values.ravel())  # in which a masked value is missing
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         values = pd.Series(values)
     table = try_table(values)
