@@ -338,6 +338,7 @@ def test_durations_come_back_from_a_csv():
         (np.arange(0, 30_000, 100), np.arange(30), True),
         (np.arange(0, 30_000, 100), [12], False),
         (np.arange(35), 273 + np.arange(35), True),
+        (np.arange(20_000, 90_000, 100), np.arange(20_000, 90_000, 100) / 12, True),
         (np.arange(35), 40 + np.arange(35), False),
         (np.geomspace(1, 1e6, 200), np.geomspace(1, 30, 50), False),
         ([0] * 90 + [50, 70], [0] * 90 + [5e3, 6e3, 7e3, 8e3, 9e3], True),

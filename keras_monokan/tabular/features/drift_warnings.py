@@ -24,6 +24,7 @@ def drift_notes(column: Column, codes: np.ndarray) -> list[str]:
     if len(np.unique(numbers[:10_000])) >= MIN_DISTINCT:
         margin = FAR_RANGES * (high - low)
         is_outside = (numbers < low - margin) | (numbers > high + margin)
+        is_outside |= abs(numbers) < max(low, -high) / 2  # such as monthly for yearly amounts
         is_far = is_tiny | is_outside | (abs(numbers) > FAR_FACTOR * largest)
     else:
         is_far = is_tiny & ((numbers < low) | (numbers > high))
