@@ -54,6 +54,11 @@ def test_a_true_direction_gets_no_warning(y, options):
     assert MonoKANRegressor({name: 1}, **{**QUICK, **options}).fit(table, y).certify().holds
 
 
+def test_a_rare_flag_whose_rows_have_no_event_gets_no_warning():
+    table, y = TABLE.assign(flag=TABLE.index < 20), (TABLE.index >= 20) & (NOISE > 1.6)
+    assert MonoKANClassifier({"flag": 1}, **QUICK).fit(table, y).certify().holds
+
+
 def test_blank_and_respelt_labels_are_named():
     y = ["bad ", "Good", "", *["bad", "good", "good"] * 99]
     with pytest.warns(MonoKANWarning, match="(?s)label ''.*'bad' and 'bad '"):

@@ -79,7 +79,8 @@ def _p_value_of_fall(
 ) -> float:
     """A one-sided t-test of the slope of the residuals on the values' ranks. NaN is left out.
 
-    The standard error is cluster-robust, so the rows of one group may be dependent.
+    The rows of one group may be dependent. The variance is the larger of the cluster-robust and
+    the pooled estimate, since the first is far too small for a rare flag whose rows have no event.
     """
     known = ~np.isnan(values)
     ranks, weights, groups = (
@@ -93,6 +94,10 @@ def _p_value_of_fall(
     ranks, residuals = (v - np.average(v, weights=weights) for v in (ranks, residuals[known]))
     covariance = np.sum(weights * ranks * residuals)
     errors = residuals - ranks * covariance / np.sum(weights * ranks**2)
-    variance = np.sum(np.bincount(groups, weights * ranks * errors) ** 2) * count / (count - 2)
+    robust = np.sum(np.bincount(groups, weights * ranks * errors) ** 2)
+    pooled = np.sum(np.bincount(groups, weights * errors) ** 2) * np.average(
+        ranks**2, weights=weights
+    )
+    variance = max(robust, pooled) * count / (count - 2)
     t_score = covariance / np.sqrt(max(variance, 1e-300))
     return float(require("scipy.special", "sklearn").stdtr(count - 2, t_score))
