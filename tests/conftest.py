@@ -35,7 +35,7 @@ def priced():
 def banded():
     """Fitted once on `widening()`, with three quantiles."""
     small = {"hidden_units": 2, "num_knots": 6, "n_members": 2, "smoothness": 0.003}
-    options = {"loss": "quantile", "quantile": [0.1, 0.5, 0.9], "max_epochs": 25, "random_state": 0}
+    options = {"loss": "quantile", "quantile": [0.1, 0.5, 0.9], "max_epochs": 32, "random_state": 0}
     return MonoKANRegressor({"size": 1}, **small, **options).fit(*widening())
 
 

@@ -31,7 +31,7 @@ def own_names(tree):
 
 
 def reaches(tree):
-    own = {*own_names(tree), "_replace", "_asdict"}  # a named tuple's are public
+    own = {*own_names(tree), "_replace", "_asdict", "_fields"}  # a named tuple's are public
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             names = [alias.name for alias in node.names]
