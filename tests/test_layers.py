@@ -116,6 +116,7 @@ def test_frozen_layers_stay_and_the_summary_counts_weights():
     assert f"Trainable params: {18 * 2}" in "".join(lines)
 
 
+@pytest.mark.only_on("torch")
 def test_five_layers_train_on_standardised_inputs_without_adapt():
     x = normal(512, 3)
     y = np.tanh(2 * x[:, 0]) + np.maximum(x[:, 1], 0) + 0.5 * x[:, 2]

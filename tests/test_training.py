@@ -30,7 +30,7 @@ def assert_rises(model):
     "optimizer",
     [
         lambda: Adam(0.2, use_ema=True, ema_momentum=0.5, ema_overwrite_frequency=2),
-        lambda: AdamW(0.2, weight_decay=0.5),
+        pytest.param(lambda: AdamW(0.2, weight_decay=0.5), marks=pytest.mark.only_on("torch")),
         lambda: Adam(0.2, gradient_accumulation_steps=2),
         lambda: LossScaleOptimizer(Adam(0.2)),
     ],

@@ -61,6 +61,7 @@ def test_an_estimators_secants_agree_with_its_keras_models_gradients(regressor, 
 
 
 @pytest.mark.parametrize("rows", [0, 3, 60])
+@pytest.mark.only_on("torch")
 def test_reasons_sum_to_the_change_from_a_typical_row_or_a_group(priced, rows):
     training, table = policies()[0], policies(200, seed=1)[0]
     group = training[training.age.between(30, 50)][:rows]

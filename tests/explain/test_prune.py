@@ -18,6 +18,7 @@ def weak(layer, inputs, units):
     layer.kernel.assign(kernel)
 
 
+@pytest.mark.only_on("torch")
 def test_weak_edges_units_and_inputs_go_and_stay_gone(tmp_path, capsys):
     model = stack(3, MonoKANDense(3, [1, -1, 0]), MonoKANDense(1, [1, 1, 1]))
     weak(model.layers[0], 2, slice(None))

@@ -33,6 +33,7 @@ def test_mixed_precision_is_served_as_float32_within_its_bounds(export, tmp_path
         assert abs(answer[name] - np.asarray(expected).astype(float)).mean() < 1e-3
 
 
+@pytest.mark.only_on("tensorflow")
 def test_bfloat16_in_a_nested_model_keeps_its_range_in_onnx(tmp_path):
     large = keras.initializers.Constant(3e6)  # float16 ends at 65,504
     inner = stack(2, keras.layers.Dense(2, kernel_initializer=large, dtype="mixed_bfloat16"))

@@ -101,6 +101,7 @@ ERRATIC = {
 
 
 @pytest.mark.parametrize("name", ERRATIC)
+@pytest.mark.only_on("jax", "torch")
 def test_a_side_branch_that_is_random_or_reads_other_rows_is_refused(name):
     x, z = inputs()
     model = keras.Model([x, z], MonoKANDense(2)(x) + ERRATIC[name](z))

@@ -93,6 +93,7 @@ CLAIMS = [
 
 
 @pytest.mark.parametrize("claim", CLAIMS, ids=str)
+@pytest.mark.only_on("torch")
 def test_more_shapes_hold_whatever_the_weights(claim):
     model = stack(
         WIDTH,

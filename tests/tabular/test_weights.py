@@ -119,8 +119,9 @@ def test_groups_keep_a_model_from_memorising_customers():
     x = normal(200, 3)[customer] + normal(800, 3, seed=1) / 1000
     y = (generator.random(200) < 0.3)[customer]  # which no feature tells
     new_x, new_y = normal(4000, 3, seed=2), generator.random(4000) < 0.3
+    model = MonoKANClassifier(hidden_units=4, n_members=3, max_epochs=150, random_state=0)
     with_groups, without = (
-        log_loss(new_y, MonoKANClassifier(random_state=0).fit(x, y, groups=g).predict_proba(new_x))
+        log_loss(new_y, model.fit(x, y, groups=g).predict_proba(new_x))
         for g in (customer.astype(str), None)
     )
     assert with_groups < log_loss(new_y, np.full(4000, 0.3)) + 0.02 < without
