@@ -78,8 +78,13 @@ def train_network(
     if split.holds_out:
         blend = choose_blend(ensembles, best, split, shapes)
 
-    # The finished model looks up effects from all rows, so calibration uses those.
-    loss, scores = best.trained_loss(), blend.scores(EncodedRows(x.matrix))
-    contradicted = contradicted_directions(columns, x, data, partition, loss, shapes, scores)
-    loss = loss.calibrated(scores, data.y, calibration_weights)
+    loss, contradicted = best.trained_loss(), []
+    if shapes.direction.any() or loss.expected_outputs(data.y, data.weights) is not None:
+        # The finished model looks up effects from all rows, so calibration uses those.
+        scores = blend.scores(EncodedRows(x.matrix))
+        if shapes.direction.any():
+            contradicted = contradicted_directions(
+                columns, x, data, partition, loss, shapes, scores
+            )
+        loss = loss.calibrated(scores, data.y, calibration_weights)
     return TrainingResult(columns, blend.network(), loss, best.claim, history, contradicted)

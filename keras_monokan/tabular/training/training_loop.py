@@ -79,7 +79,7 @@ def train(ensemble: Ensemble, split: Split, report: ProgressCallback) -> list[fl
         history.append(loss)
         if math.isfinite(loss) and (loss < best_loss or not stopping):
             best_weights, best_loss = ensemble.weights, loss
-            ensemble.dispersion, design_effect = _dispersion(ensemble, split, scores)
+            ensemble.dispersion, design_effect = _dispersion(ensemble, split, scores, typical)
         if stopping:
             precision = min(1, LARGE_TABLE * design_effect / parameters.size)
             plateaus.update(loss, TOLERANCE * (typical * precision))
@@ -125,17 +125,20 @@ def _batches(ensemble: Ensemble, rows: MemberRows) -> Iterator[Batches]:
         yield Batches(*ensemble.inputs(rows.x[chosen], size), rows.y[by_step], weights[by_step])
 
 
-def _dispersion(ensemble: Ensemble, split: Split, scores: np.ndarray) -> tuple[float, float]:
+def _dispersion(
+    ensemble: Ensemble, split: Split, scores: np.ndarray, typical: float
+) -> tuple[float, float]:
     """The dispersion of a quasi-likelihood, and the design effect that is part of it.
 
     The weights have a mean of 1, so this is how the fit learns how much evidence they stand for.
-    `scores` are those of the validation rows.
+    `scores` and the `typical` loss are those of the validation rows.
     """
     rows, dispersion, (design_effect, highest) = split.dispersion_rows, 1.0, split.design_effect
     if rows is not split.validation:
         scores = ensemble.scores(rows.x)
+        _, typical = _losses(ensemble, rows, scores)
     if factor := ensemble.loss.dispersion_factor:
-        dispersion = max(factor * _losses(ensemble, rows, scores)[1], MIN_DISPERSION)
+        dispersion = max(factor * typical, MIN_DISPERSION)
     if design_effect < highest:
         with np.errstate(all="ignore"):
             design_effect = max(rows.design_effect(ensemble.trained_loss(), scores), design_effect)
