@@ -174,10 +174,6 @@ def softplus(xp: ModuleType, x: Tensor) -> Tensor:
     return xp.maximum(x, 0.0) + xp.log1p(xp.exp(-xp.abs(x)))
 
 
-def logit(probabilities: np.ndarray) -> np.ndarray:
-    return np.log(probabilities.clip(0, 1)) - np.log1p(-probabilities.clip(0, 1))
-
-
 def check_probability_shapes(shapes: Shapes) -> None:
     """Refuse shapes that no function with values from 0 to 1 can have."""
     if shapes.curvature.any() or (shapes.low > 0).any() or (shapes.high < 0).any():

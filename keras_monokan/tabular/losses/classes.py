@@ -11,9 +11,9 @@ from keras_monokan.tabular.losses.base import (
     ROWS_PER_EVENT,
     Loss,
     check_probability_shapes,
-    logit,
     softplus,
 )
+from keras_monokan.tabular.losses.link import logit, softmax
 from keras_monokan.types import Tensor
 
 
@@ -115,8 +115,7 @@ class Softmax(_ClassificationLoss):
 
     def _probabilities(self, scores: np.ndarray) -> np.ndarray:
         logits = scores.reshape(len(scores), -1, self.num_classes) + np.array(self.offsets)
-        powers = np.exp(logits - logits.max(axis=-1, keepdims=True))
-        return powers / powers.sum(axis=-1, keepdims=True)
+        return softmax(logits)
 
     def expected_outputs(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.bincount(y, weights, self.num_classes) / weights.sum()

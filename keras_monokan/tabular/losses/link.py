@@ -16,6 +16,16 @@ from keras_monokan.spline.grid import Constant
 from keras_monokan.types import Range, Tensor
 
 
+def logit(probabilities: np.ndarray) -> np.ndarray:
+    return np.log(probabilities.clip(0, 1)) - np.log1p(-probabilities.clip(0, 1))
+
+
+def softmax(logits: np.ndarray) -> np.ndarray:
+    """Over the last axis."""
+    powers = np.exp(logits - logits.max(axis=-1, keepdims=True))
+    return powers / powers.sum(axis=-1, keepdims=True)
+
+
 @keras.saving.register_keras_serializable(package="keras_monokan")
 class Link(keras.layers.Layer):
     """Turns scores into the user's units: `clip(activation(score * scale + offsets))`.
@@ -79,8 +89,7 @@ class Link(keras.layers.Layer):
         if self.activation == "softmax":
             return logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)
         with np.errstate(divide="ignore"):
-            ends = np.clip(self.bounds, 0, 1)
-            logits = logits.clip(*(np.log(ends) - np.log1p(-ends)))  # of each P(y >= k)
+            logits = logits.clip(*logit(np.array(self.bounds)))  # of each P(y >= k)
             logits = np.pad(logits, [(0, 0), (1, 1)], constant_values=(np.inf, -np.inf))
             gaps = np.log(-np.expm1(np.diff(logits)).clip(max=-1e-300))
         return gaps - np.logaddexp(0, -logits[:, :-1]) - np.logaddexp(0, logits[:, 1:])
@@ -89,8 +98,7 @@ class Link(keras.layers.Layer):
         """`call` in float64, which keeps the digits of a large target with a small spread."""
         outputs = self.before_activation(scores)
         if self.activation == "softmax":
-            outputs = np.exp(outputs - outputs.max(axis=1, keepdims=True))
-            return outputs / outputs.sum(axis=1, keepdims=True)
+            return softmax(outputs)
         return np.clip(activations.BY_NAME[self.activation](outputs), *self.bounds)
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:

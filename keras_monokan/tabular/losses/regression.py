@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from keras_monokan.shapes.arguments import Shapes
 from keras_monokan.tabular.losses import base
 from keras_monokan.tabular.losses.base import ROWS_PER_EVENT, Loss
-from keras_monokan.tabular.losses.link import Link
+from keras_monokan.tabular.losses.link import Link, logit
 from keras_monokan.types import Tensor
 
 MAX_SCALED_TARGET = 1e5  # beside a larger target, float32 would round the score away
@@ -255,7 +255,7 @@ class Binomial(Loss):
 
     def fit_intercept(self, y: np.ndarray, weights: np.ndarray) -> Self:
         mean = self.expected_outputs(y, weights).clip(1e-12, 1 - 1e-12)
-        return replace(self, offsets=tuple(base.logit(mean)))
+        return replace(self, offsets=tuple(logit(mean)))
 
     def targets(self, y: np.ndarray) -> np.ndarray:
         return y
@@ -268,7 +268,7 @@ class Binomial(Loss):
         return np.array([np.average(y, weights=weights)])
 
     def before_activation(self, outputs: np.ndarray) -> np.ndarray:
-        return base.logit(outputs)
+        return logit(outputs)
 
     def deviance(self, xp: ModuleType, scores: Tensor, y: Tensor, offsets: Tensor) -> Tensor:
         logits = scores + offsets
