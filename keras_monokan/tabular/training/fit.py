@@ -11,9 +11,9 @@ from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.training.blending import Blend, choose_blend
 from keras_monokan.tabular.training.calendar_effects import add_calendar_effects
+from keras_monokan.tabular.training.compact_network import compact_network, network_scores
 from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.direction_check import contradicted_directions
-from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.ensemble import Ensemble
 from keras_monokan.tabular.training.exposure import as_rates
 from keras_monokan.tabular.training.folds import partition_rows
@@ -79,12 +79,13 @@ def train_network(
         blend = choose_blend(ensembles, best, split, shapes)
 
     loss, contradicted = best.trained_loss(), []
+    network = compact_network(blend.network(), best.parts, data, loss, best.dispersion, shapes)
     if shapes.direction.any() or loss.expected_outputs(data.y, data.weights) is not None:
         # The finished model looks up effects from all rows, so calibration uses those.
-        scores = blend.scores(EncodedRows(x.matrix))
+        scores = network_scores(network, best.parts, x.matrix)
         if shapes.direction.any():
             contradicted = contradicted_directions(
                 columns, x, data, partition, loss, shapes, scores
             )
         loss = loss.calibrated(scores, data.y, calibration_weights)
-    return TrainingResult(columns, blend.network(), loss, best.claim, history, contradicted)
+    return TrainingResult(columns, network, loss, best.claim, history, contradicted)

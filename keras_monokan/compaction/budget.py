@@ -1,0 +1,41 @@
+"""Tracks how far a series of changes has moved the outputs on some rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+WORST_ROW = 10.0  # no row may move by more than this many times the tolerance
+
+
+def size_of(change: np.ndarray) -> np.ndarray:
+    """The root mean square over the last axis, or more if one row moves far more than that."""
+    squares = change * change
+    return np.sqrt(np.maximum(squares.mean(axis=-1), squares.max(axis=-1) / WORST_ROW**2))
+
+
+@dataclass
+class Budget:
+    """The change so far in each row's output, to first order, and a limit on its size.
+
+    Attributes:
+        change: (rows,).
+        gradient: The output's gradient in the units of the layer that is changing, (units, rows).
+        limit: The largest `size_of` the change.
+    """
+
+    change: np.ndarray
+    gradient: np.ndarray
+    limit: float
+
+    def effect(self, difference: np.ndarray) -> np.ndarray:
+        """What adding (rows, units) to the layer's units does to the output."""
+        return np.einsum("ru,ur->r", difference, self.gradient)
+
+    def allows(self, effect: np.ndarray) -> bool:
+        return bool(size_of(self.change + effect) <= self.limit)
+
+    def spend(self, effect: np.ndarray) -> bool:
+        """Add `effect` to the change if the limit allows it, and return whether it did."""
+        if allowed := self.allows(effect):
+            self.change = self.change + effect
+        return allowed
