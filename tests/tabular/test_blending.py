@@ -42,7 +42,9 @@ def test_two_ensembles_and_a_linear_model_merge_into_one_certified_model(
     def use_all(blend, ensembles):
         slopes = np.zeros((len(blend.best.knots), classes or 1))
         slopes[1] = -0.5
-        line = LinearModel(blend.best.parts, slopes, np.arange(classes or 1) + 0.25)
+        line = LinearModel(
+            blend.best.parts, np.tile(slopes, 2), np.tile(np.arange(classes or 1) + 0.25, 2)
+        )
         return replace(blend, ensembles=list(zip(ensembles, (0.2, 0.5), strict=True)), linear=line)
 
     recorded = record_blends(monkeypatch, use_all)
@@ -105,6 +107,36 @@ def test_early_stopping_keeps_the_best_weights_and_not_the_last(monkeypatch):
     assert loss < 0.9 * model.loss_curve_[-1]
 
 
+@pytest.mark.parametrize("claim", [{}, {"convexity": {0: "concave"}}])
+def test_ensembles_of_unequal_depth_merge_into_one_certified_model(claim, monkeypatch):
+    def use_all(blend, ensembles):
+        line = LinearModel(blend.best.parts, np.array([[0.0, 0], [-1, -1], [0, 0]]), np.zeros(2))
+        shares = list(zip(ensembles, (0.1, 0.2, 0.3), strict=True))
+        return replace(blend, ensembles=shares, linear=line)
+
+    recorded = record_blends(monkeypatch, use_all)
+    monkeypatch.setattr(fitting, "DETAIL_NATS", -np.inf)
+    monkeypatch.setattr(fitting, "DETAIL_SHARE_OF_LOSS", -np.inf)
+    x = normal(600, 3)
+    y = np.tanh(x[:, 0]) - x[:, 1] + x[:, 2] ** 2
+    model = MonoKANRegressor({0: 1, 1: -1}, **claim, **{**QUICK, "max_epochs": 3}).fit(x, y)
+    ((_, ensembles),) = recorded
+    assert [len(each.parameters.hidden_units) for each in ensembles] == [1, 1, 2]
+    means = np.array([each.scores(EncodedRows(x)).mean(axis=1) for each in ensembles])
+    expected = [0.1, 0.2, 0.3] @ means - 0.4 * x[:, 1]
+    assert_close(model.table_model().scores(x)[:, 0], expected, 1e-4)
+    assert model.certify().holds
+
+
+@pytest.mark.only_on("jax")
+def test_the_deep_ensemble_is_trained_only_for_fine_detail(monkeypatch):
+    recorded, x = record_blends(monkeypatch), normal(640, 1)
+    for signal in (np.sin(9 * x[:, 0]), np.tanh(x[:, 0])):
+        model = MonoKANRegressor(n_members=2, max_epochs=60, random_state=0)
+        model.fit(x, signal + 0.1 * normal(640, seed=1))
+    assert [len(ensembles) for _, ensembles in recorded] == [3, 2]
+
+
 def resolved(rows, **settings):
     return choose_hyperparameters((rows, 5), 1.0, MonoKANRegressor(**settings).get_params())
 
@@ -115,6 +147,9 @@ def test_explicit_settings_hold_for_every_member():
     both = resolved(5000, sparsity=0, num_knots=5, hidden_units=())
     assert [(r.sparsity, r.num_knots, r.hidden_units) for r in both] == [(0, 5, ())] * 2
     assert len(resolved(5000, early_stopping=False)) == 1
+    assert [(r.sparsity, r.batch_size) for r in resolved(5000, sparsity=2, batch_size=9)] == [
+        (2, 9)
+    ] * 3
 
 
 def test_the_budget_of_rows_grows_with_the_table():

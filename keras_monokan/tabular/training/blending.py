@@ -19,6 +19,7 @@ from keras_monokan.tabular.training.validation_split import Split
 # Early stopping makes a network's validation loss optimistic, so add a fixed penalty, in nats.
 OPTIMISM = 2.0
 SHARE_STEPS = 10  # shares are tenths
+CHUNK_ROWS = 65_536
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Blend:
 
     Attributes:
         ensembles: Each ensemble that has a share, with that share.
-        linear: The linear model, if any share is left for it.
+        linear: Each member's linear model, if any share is left for it.
         best: The ensemble that did best alone.
     """
 
@@ -39,14 +40,17 @@ class Blend:
     def _linear_share(self) -> float:
         return 1 - sum(share for _, share in self.ensembles)
 
-    def scores(self, x: EncodedRows) -> np.ndarray:
-        terms = [
-            share * ensemble.mean_over_members(ensemble.scores(x).astype(float))
-            for ensemble, share in self.ensembles
-        ]
+    def member_scores(self, x: EncodedRows) -> np.ndarray:
+        """The blend of each fold's members, (rows, members * scores)."""
+        terms = [share * ensemble.scores(x).astype(float) for ensemble, share in self.ensembles]
         if self.linear is not None:
             terms.append(self._linear_share * self.linear.scores(x))
         return np.sum(terms, axis=0)
+
+    def scores(self, x: EncodedRows) -> np.ndarray:
+        """The mean over the members, (rows, scores)."""
+        chunks = (x[start : start + CHUNK_ROWS] for start in range(0, len(x), CHUNK_ROWS))
+        return np.concatenate([self.best.mean_over_members(self.member_scores(c)) for c in chunks])
 
     def network(self) -> Network:
         """One network that computes `scores`."""
@@ -54,8 +58,8 @@ class Blend:
         shares = [share for _, share in self.ensembles]
         if self.linear is not None:
             template = networks[0] if networks else self.best.average()
-            depth = len(template.layers) if networks else 1
-            networks.append(template.as_linear(self.linear.slopes, self.linear.intercepts, depth))
+            line = map(self.best.mean_over_members, (self.linear.slopes, self.linear.intercepts))
+            networks.append(template.as_linear(*line))
             shares.append(self._linear_share)
         return Network.weighted_sum(networks, shares)
 
@@ -85,8 +89,5 @@ def choose_blend(
         np.array(c) for c in product(range(steps + 1), repeat=len(ensembles)) if sum(c) <= steps
     ]
     counts = min(grid, key=lambda counts: nats(counts / steps))
-    averaged = LinearModel(
-        best.parts, *map(best.mean_over_members, (linear.slopes, linear.intercepts))
-    )
     used = [(each, count / steps) for each, count in zip(ensembles, counts, strict=True) if count]
-    return Blend(used, averaged if counts.sum() < steps else None, best)
+    return Blend(used, linear if counts.sum() < steps else None, best)

@@ -1,6 +1,6 @@
 """The whole of training: target encoding, ensembles, a linear model, their blend, calibration."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +17,14 @@ from keras_monokan.tabular.training.direction_check import contradicted_directio
 from keras_monokan.tabular.training.ensemble import Ensemble
 from keras_monokan.tabular.training.exposure import as_rates
 from keras_monokan.tabular.training.folds import partition_rows
-from keras_monokan.tabular.training.hyperparameters import choose_hyperparameters
+from keras_monokan.tabular.training.hyperparameters import Hyperparameters, choose_hyperparameters
 from keras_monokan.tabular.training.network import Network
 from keras_monokan.tabular.training.target_encoding import add_target_encoding
 from keras_monokan.tabular.training.training_loop import ProgressEstimate, train
-from keras_monokan.tabular.training.validation_split import split_rows
+from keras_monokan.tabular.training.validation_split import Split, split_rows
+
+# The fine ensemble must beat the smooth one by both, for the deep one to be worth its time.
+DETAIL_NATS, DETAIL_SHARE_OF_LOSS = 100.0, 0.01
 
 
 class TrainingResult(NamedTuple):
@@ -67,12 +70,10 @@ def train_network(
     columns, x = add_calendar_effects(columns, x, data, partition, loss, shapes.selected)
     split = split_rows(columns, x, data, partition, validation_data, loss, candidates[0])
 
-    candidates = candidates if split.holds_out else candidates[:1]
-    ensembles, histories, progress = [], [], ProgressEstimate(bar, len(candidates))
-    for parameters in candidates:
-        ensemble = Ensemble(columns, x, loss, parameters, claim, shapes.selected, generator)
-        histories.append(train(ensemble, split, progress))
-        ensembles.append(ensemble)
+    def new_ensemble(parameters: Hyperparameters) -> Ensemble:
+        return Ensemble(columns, x, loss, parameters, claim, shapes.selected, generator)
+
+    ensembles, histories = _train_ensembles(candidates, new_ensemble, split, bar)
     best, history = min(zip(ensembles, histories, strict=True), key=lambda pair: np.nanmin(pair[1]))
     blend = Blend([(best, 1.0)], None, best)
     if split.holds_out:
@@ -89,3 +90,24 @@ def train_network(
             )
         loss = loss.calibrated(scores, data.y, calibration_weights)
     return TrainingResult(columns, network, loss, best.claim, history, contradicted)
+
+
+def _train_ensembles(
+    candidates: Sequence[Hyperparameters],
+    new_ensemble: Callable[[Hyperparameters], Ensemble],
+    split: Split,
+    bar: Any,
+) -> tuple[list[Ensemble], list[list[float]]]:
+    """The ensembles that are worth training, and the validation losses of each."""
+    candidates = candidates if split.holds_out else candidates[:1]
+    first, deep = candidates[:2], candidates[2:]
+    ensembles = [new_ensemble(parameters) for parameters in first]
+    progress = ProgressEstimate(bar, len(first))
+    histories = [train(ensemble, split, progress) for ensemble in ensembles]
+    if deep:
+        smooth_loss, fine_loss = map(np.nanmin, histories)
+        nat = ensembles[1].dispersion / split.validation_size
+        if smooth_loss - fine_loss > max(DETAIL_NATS * nat, DETAIL_SHARE_OF_LOSS * abs(fine_loss)):
+            ensembles.append(new_ensemble(deep[0]))
+            histories.append(train(ensembles[-1], split, ProgressEstimate(bar, 1)))
+    return ensembles, histories

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -58,27 +58,37 @@ class Network:
 
     @classmethod
     def weighted_sum(cls, networks: Sequence["Network"], shares: Sequence[float]) -> "Network":
-        """The weighted sum of networks of one depth, whose first layers have the same knots."""
-        stacks = []
+        """The weighted sum of networks whose first layers have the same knots.
+
+        They are joined from the shallowest to the deepest. Identity layers carry the sum so far
+        through the layers that it lacks.
+        """
+        scaled = []
         for network, share in zip(networks, shares, strict=True):
             *before, last = network.layers
             curves = Curves(*(share * part for part in last.curves))
-            stacks.append([*before, LayerArrays(last.knots, curves, share * last.bias)])
-        depth, layers = len(stacks[0]), []
-        for index, states in enumerate(zip(*stacks, strict=True)):
-            join = partial(_side_by_side, same_inputs=not index, same_units=index == depth - 1)
-            layers.append(reduce(join, states))
-        return replace(networks[0], layers=layers)
+            scaled.append([*before, LayerArrays(last.knots, curves, share * last.bias)])
+        return replace(networks[0], layers=reduce(_add_stacks, sorted(scaled, key=len)))
 
-    def as_linear(self, slopes: np.ndarray, intercepts: np.ndarray, depth: int) -> "Network":
-        """A linear model on this network's knots, padded with identity layers to `depth`."""
-        knots, count = self.layers[0].knots, len(intercepts)
-        layers = [LayerArrays(knots, straight_curves(knots, slopes, 0.0), intercepts)]
-        for layer in self.layers[1:depth]:
-            knots = np.tile(layer.knots[0], (count, 1))
-            curves = straight_curves(knots, np.eye(count), 0.0)
-            layers.append(LayerArrays(knots, curves, np.zeros(count), np.eye(count) == 0))
-        return replace(self, layers=layers)
+    def as_linear(self, slopes: np.ndarray, intercepts: np.ndarray) -> "Network":
+        """A linear model on this network's knots."""
+        knots = self.layers[0].knots
+        return replace(
+            self, layers=[LayerArrays(knots, straight_curves(knots, slopes, 0.0), intercepts)]
+        )
+
+
+def _add_stacks(shallow: list[LayerArrays], deep: list[LayerArrays]) -> list[LayerArrays]:
+    """One stack of layers that computes the sum of two."""
+    count, padded = len(shallow[-1].bias), list(shallow)
+    for layer in deep[len(shallow) :]:
+        knots = np.tile(layer.knots[0], (count, 1))
+        curves = straight_curves(knots, np.eye(count), 0.0)
+        padded.append(LayerArrays(knots, curves, np.zeros(count), np.eye(count) == 0))
+    return [
+        _side_by_side(*pair, same_inputs=not depth, same_units=depth == len(deep) - 1)
+        for depth, pair in enumerate(zip(padded, deep, strict=True))
+    ]
 
 
 def _side_by_side(
@@ -95,11 +105,15 @@ def _side_by_side(
         return one + np.pad(other, [*leading, *zip(start, before, strict=True)])
 
     removed = None
-    if first.removed is not None and second.removed is not None:
-        removed = ~joined(~first.removed, ~second.removed)
+    if not same_inputs and not same_units:
+        removed = ~joined(_kept_edges(first), _kept_edges(second))
     return LayerArrays(
         first.knots if same_inputs else np.vstack([first.knots, second.knots]),
         Curves(*map(joined, first.curves, second.curves)),
         first.bias + second.bias if same_units else np.append(first.bias, second.bias),
         removed,
     )
+
+
+def _kept_edges(layer: LayerArrays) -> np.ndarray:
+    return np.ones(layer.curves.level.shape, bool) if layer.removed is None else ~layer.removed
