@@ -190,12 +190,11 @@ class Ensemble:
             is_flag.append(
                 two_valued and not (has_shape[part.column] and isinstance(part, ValuePart))
             )
-        is_flag[0] &= not all(is_flag)  # the first layer needs at least one spline
         self.knots = placement.make_distinct(np.array(knots), "float32")
-        self.flag_inputs, self.spline_inputs = (
-            np.flatnonzero(is_flag),
-            np.flatnonzero(~np.array(is_flag)),
-        )
+        self.flag_inputs = np.flatnonzero(is_flag)
+        # The first layer needs at least one spline. Among flags alone, it is kept at zero.
+        self.has_splines = not all(is_flag)
+        self.spline_inputs = np.flatnonzero(~np.array(is_flag) if self.has_splines else [True])
         self.flag_means = np.array(means, "float32")[self.flag_inputs]
         self.flag_ranges = np.ptp(self.knots, axis=1)[self.flag_inputs]
 
@@ -273,6 +272,8 @@ class Ensemble:
             storage.project(kernel, make_grid(knots.astype(float), np), np)
             for storage, kernel, knots in zip(self.storages, kernels, self.layer_knots, strict=True)
         ]
+        if not self.has_splines:
+            parts[0] = np.zeros_like(parts[0])
         parts += [np.full(shape, others) for shape in self.signature.shapes[len(kernels) :]]
         return np.concatenate([part.ravel() for part in parts]).astype("float32")
 
@@ -284,6 +285,8 @@ class Ensemble:
         lines = straight_curves(
             self.knots[self.flag_inputs], slope, -slope * self.flag_means[:, None]
         )
+        if not self.has_splines:
+            return lines
         order = np.argsort(np.concatenate([self.spline_inputs, self.flag_inputs]))
         pairs = zip(splined, lines, strict=True)
         return Curves(*(np.concatenate(pair, axis=-2)[..., order, :] for pair in pairs))
