@@ -11,6 +11,10 @@ from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.losses import Loss
 from keras_monokan.tabular.training.blending import Blend, choose_blend
 from keras_monokan.tabular.training.calendar_effects import add_calendar_effects
+from keras_monokan.tabular.training.category_shrinkage import (
+    apply_level_factors,
+    choose_level_factors,
+)
 from keras_monokan.tabular.training.compact_network import compact_network, network_scores
 from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.direction_check import contradicted_directions
@@ -80,7 +84,9 @@ def train_network(
         blend = choose_blend(ensembles, best, split, shapes)
 
     loss, contradicted = best.trained_loss(), []
-    network = compact_network(blend.network(), best.parts, data, loss, best.dispersion, shapes)
+    factors = choose_level_factors(blend, columns, x, data, partition, split)
+    network = apply_level_factors(blend.network(), best.parts, factors)
+    network = compact_network(network, best.parts, data, loss, best.dispersion, shapes)
     if shapes.direction.any() or loss.expected_outputs(data.y, data.weights) is not None:
         # The finished model looks up effects from all rows, so calibration uses those.
         scores = network_scores(network, best.parts, x.matrix)

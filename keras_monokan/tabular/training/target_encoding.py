@@ -45,6 +45,9 @@ def add_target_encoding(
         groups = partition.groups[rows]
         merged, merged_level = residuals.merged(pair_ids(groups, level), level)
         totals, prior = residuals.summed(level, num_levels), merged.prior(merged_level, num_levels)
+        credibility = merged.credibility(merged_level, num_levels)
+        if credibility is not None and not credibility.any():
+            prior = prior + np.inf  # the network would magnify even the smallest effects
         effects = totals.newton_step(prior).astype("float32")
         columns[position] = replace(column, effects=effects.tolist())
 
