@@ -3,14 +3,19 @@
 TensorFlow keeps the program of every `tf.function(jit_compile=True)` until the process ends, at
 several megabytes each. So this module turns a traced function's constant arrays into arguments. The
 graph that remains is compiled once, for all functions that have that graph.
+
+Compact models differ in size, so a long search meets ever more graphs. Only the first are compiled.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import tensorflow as tf
 
 from keras_monokan.types import Tensor
+
+MAX_PROGRAMS = 32
+# Dropping an entry would not free its program, and the next use would make a second one.
+_PROGRAMS: dict[tuple[bytes, tuple[tf.TensorSpec, ...], str], Callable[..., Tensor]] = {}
 
 
 def shared_program(
@@ -18,14 +23,20 @@ def shared_program(
 ) -> Callable[..., Tensor]:
     """Compile `function` with XLA, for tensors with the shapes and dtypes of `examples`.
 
-    It must be a pure function that returns one tensor.
+    It must be a pure function that returns one tensor. Once there are `MAX_PROGRAMS`, a function
+    with a new graph runs without XLA.
     """
     specs = [tf.TensorSpec(example.shape, example.dtype) for example in examples]
     traced = tf.function(function, autograph=False).get_concrete_function(*specs)
     constants = [op.outputs[0] for op in traced.graph.get_operations() if _is_float_array(op)]
     values = [*traced.captured_inputs, *(tf.constant(tf.get_static_value(c)) for c in constants)]
     inputs = [*traced.inputs, *constants]
-    program = _compile(*_canonical_graph(traced.graph, inputs, traced.outputs[0]))
+    graph = _canonical_graph(traced.graph, inputs, traced.outputs[0])
+    if graph not in _PROGRAMS:
+        if len(_PROGRAMS) >= MAX_PROGRAMS:
+            return lambda *arguments: traced(*map(tf.convert_to_tensor, arguments))
+        _PROGRAMS[graph] = _compile(*graph)
+    program = _PROGRAMS[graph]
     return lambda *arguments: program(*map(tf.convert_to_tensor, arguments), *values)
 
 
@@ -65,7 +76,6 @@ def _canonical_graph(
     return definition.SerializeToString(deterministic=True), specs, renamed(output.name)
 
 
-@cache  # dropping an entry would not free its program, and the next use would make a second one
 def _compile(graph: bytes, specs: tuple[tf.TensorSpec, ...], output: str) -> Callable[..., Tensor]:
     def run(*tensors: Tensor) -> Tensor:
         inputs = {f"{spec.name}:0": tensor for spec, tensor in zip(specs, tensors, strict=True)}

@@ -27,9 +27,9 @@ class Budget:
     gradient: np.ndarray
     limit: float
 
-    def effect(self, difference: np.ndarray) -> np.ndarray:
-        """What adding (rows, units) to the layer's units does to the output."""
-        return np.einsum("ru,ur->r", difference, self.gradient)
+    def effect(self, difference: np.ndarray, units: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """What adding (rows, units) to these units of the layer does to the output."""
+        return np.einsum("ru,ur->r", difference, self.gradient[units])
 
     def allows(self, effect: np.ndarray) -> bool:
         return bool(size_of(self.change + effect) <= self.limit)

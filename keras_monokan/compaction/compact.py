@@ -16,10 +16,12 @@ from keras_monokan.shapes.edge_rules import EdgeRules
 
 # How much of the tolerance may be used up after each step. Units cost the most to serve.
 STRAIGHT, SIMILAR, EDGES, KNOTS = 0.25, 0.8, 0.85, 0.98
+# The importances up to which edges may go, as shares of the limit. Each trial is a forward pass.
+THRESHOLDS = np.geomspace(0.003, 0.5, 15)
 
 
 def compact(
-    layers: Sequence[Layer], x: np.ndarray, tolerance: float, rules: EdgeRules
+    layers: Sequence[Layer], x: np.ndarray, tolerance: float, rules: EdgeRules, signed: bool
 ) -> list[Layer]:
     """A smaller stack with the same shapes, whose outputs on `x` are within `tolerance`.
 
@@ -27,12 +29,13 @@ def compact(
         layers: From first to last.
         x: The inputs, (inputs, rows).
         tolerance: The largest `size_of` the distances between the old and the new outputs.
-        rules: The shape of the outputs in each input.
+        rules: The shape of the outputs in each input, (inputs, 1).
+        signed: Whether the edges from hidden units must rise, as they must under any shape.
     """
     stack = _Stack(list(layers), x, tolerance)
     # A slope limit is divided evenly among the hidden units, so none can stand for several.
     if not rules.limited.any():
-        merge = partial(merge_similar, signed=not rules.free.all())
+        merge = partial(merge_similar, signed=signed)
         for step, share in (
             (merge_straight, STRAIGHT),
             (merge, SIMILAR),
@@ -40,7 +43,7 @@ def compact(
         ):
             for depth in reversed(range(1, len(stack.layers))):
                 stack.merge_units(step, depth, stack.part_of(share, steps_left=depth))
-    stack.remove_edges(((rules.low > 0) | (rules.high < 0)).any(axis=1), EDGES * tolerance)
+    stack.remove_edges(((rules.low > 0) | (rules.high < 0))[:, 0], EDGES * tolerance)
     for depth in reversed(range(len(stack.layers))):
         counts = [len(layer.inputs) for layer in stack.layers[: depth + 1]]
         stack.drop_knots(depth, stack.part_of(KNOTS, steps_left=sum(counts) / counts[-1]))
@@ -104,15 +107,16 @@ class _Stack:
 
         `needed` marks the inputs whose slopes may not be zero. Their paths must all stay.
         """
-        means, scores = [], []
+        means, scores = [], list[np.ndarray]()
+        levels = np.concatenate([[-1], limit * THRESHOLDS, [np.inf]])
         for layer, x, gradient in zip(self.layers, self.values, self.gradients(0), strict=False):
             mean, score = np.zeros(layer.live.shape), np.full(layer.live.shape, -1.0)
             for index, splines in enumerate(layer.inputs):
                 live = splines.live
-                edges = splines(x[index]).T[live]
+                edges = splines.only(live)(x[index]).T
                 mean[index, live] = edges.mean(axis=1)
                 score[index, live] = size_of((edges - mean[index, live, None]) * gradient[live])
-            score[score > 2 * limit] = np.inf
+            score = levels[np.searchsorted(levels[:-1], score)]
             score[(needed[:, None] if not scores else needed.any()) & layer.live] = np.inf
             means.append(mean)
             scores.append(score)

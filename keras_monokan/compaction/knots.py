@@ -30,7 +30,7 @@ def _with_fewer_knots(
 ) -> tuple[Splines, np.ndarray]:
     """The new edges, and what to add to the bias. The last choice is a straight line."""
     knots, live = splines.knots, splines.live
-    old, gradient = Splines(knots, splines.slopes[:, live]), budget.gradient[live]
+    old, gradient = splines.only(live), budget.gradient[live]
     basis = ramps(knots, x)
     means = basis.mean(axis=0)
     basis -= means
@@ -78,7 +78,7 @@ def _order_of_removal(splines: Splines, gram: np.ndarray, coupling: np.ndarray) 
     inverse = np.linalg.inv(gram / scale / scale[:, None] + 1e-10 * np.eye(len(gram)))
     differences = kinks(splines.knots)
     covariance = (differences / scale) @ inverse @ (differences / scale).T
-    sizes, order = differences @ splines.slopes, []
+    sizes, order = differences @ splines.slopes, list[int]()
     floor = 1e-14 * np.diag(covariance)
     for _ in range(len(sizes)):
         variances = np.maximum(covariance.diagonal(), floor)

@@ -23,7 +23,12 @@ class Splines(NamedTuple):
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Evaluate the edges: (rows,) to (rows, units)."""
+        if self.is_line:
+            return (x - self.knots[0])[:, None] * self.slopes[0]
         return ramps(self.knots, x) @ self.slopes
+
+    def only(self, units: np.ndarray) -> "Splines":
+        return Splines(self.knots, self.slopes[:, units])
 
     def slopes_at(self, x: np.ndarray) -> np.ndarray:
         interval, t = locate(self.knots, x)
@@ -32,7 +37,12 @@ class Splines(NamedTuple):
     @property
     def live(self) -> np.ndarray:
         """Which edges are not flat."""
-        return self.slopes.any(axis=0)
+        return np.asarray(self.slopes.any(axis=0))
+
+    @property
+    def is_line(self) -> bool:
+        """Whether the edges are stored as straight lines, which need no basis."""
+        return len(self.knots) == 2 and not (self.slopes[0] != self.slopes[1]).any()
 
     @property
     def is_straight(self) -> bool:
@@ -45,7 +55,7 @@ class Splines(NamedTuple):
     def shapes(self) -> EdgeRules:
         """The range of slopes and the curvature that each edge has, as arrays of (units,)."""
         steps, rounding = np.diff(self.slopes, axis=0), self._rounding
-        convex, concave = (steps >= -rounding).all(axis=0), (steps <= rounding).all(axis=0)
+        convex, concave = (np.asarray((s >= -rounding).all(axis=0)) for s in (steps, -steps))
         return EdgeRules(self.slopes.min(axis=0), self.slopes.max(axis=0), convex, concave)
 
 

@@ -49,10 +49,13 @@ class Layer(NamedTuple):
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Map (inputs, rows) to (units, rows)."""
-        totals = np.tile(self.bias[:, None], x.shape[1])
-        live = np.flatnonzero(self.live.any(axis=1))
-        for start in range(0, len(live), INPUTS_PER_PRODUCT):
-            chosen = live[start : start + INPUTS_PER_PRODUCT]
+        lines = np.array([splines.is_line for splines in self.inputs])
+        slopes = np.array([splines.slopes[0] for splines in self.inputs])[lines]
+        starts = np.array([splines.knots[:1] for splines in self.inputs])[lines]
+        totals = self.bias[:, None] + slopes.T @ (x[lines] - starts)
+        curved = np.flatnonzero(~lines & self.live.any(axis=1))
+        for start in range(0, len(curved), INPUTS_PER_PRODUCT):
+            chosen = curved[start : start + INPUTS_PER_PRODUCT]
             basis = np.hstack([ramps(self.inputs[i].knots, x[i]) for i in chosen])
             totals += np.vstack([self.inputs[i].slopes for i in chosen]).T @ basis.T
         return totals
@@ -71,7 +74,7 @@ class Layer(NamedTuple):
 def chain_rule(splines: Splines, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """The gradient in one input, given that in the units, (units, rows)."""
     live = splines.live
-    slopes = Splines(splines.knots, splines.slopes[:, live]).slopes_at(x)
+    slopes = splines.only(live).slopes_at(x)
     return np.einsum("ru,ur->r", slopes, gradient[live])
 
 

@@ -1,8 +1,10 @@
 """Merges hidden units: those whose outgoing edges are straight, and those that are alike.
 
 Each function takes the layer that computes the units, the layer that reads them, and their values.
+Units of different blocks stay apart, since joining them would make a block-diagonal layer dense.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from keras_monokan.compaction.budget import Budget, size_of
 from keras_monokan.compaction.splines import Splines, fit_slopes, kinks, knots_over, ramps
 from keras_monokan.compaction.stack import Layer, chain_rule
 from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline.blocks import find_blocks
 
 TINY = 1e-12
 SMOOTHING = 1e-4  # steadies a merged unit's slopes where it has few rows
@@ -22,32 +25,55 @@ def merge_straight(first: Layer, second: Layer, x: np.ndarray, budget: Budget) -
 
     If all are straight, the two layers become one.
     """
-    lines, effects = [], []
-    for splines, values in zip(second.inputs, x, strict=True):
-        edges, centred = splines(values), values - values.mean()
-        slopes = centred @ (edges - edges.mean(axis=0)) / max(centred @ centred, TINY)
-        slopes = slopes.clip(splines.slopes.min(axis=0), splines.slopes.max(axis=0))
-        at_zero = edges.mean(axis=0) - slopes * values.mean()
-        lines.append((slopes, at_zero))
-        effects.append(budget.effect(at_zero + values[:, None] * slopes - edges))
-    order = np.argsort(size_of(np.array(effects)), kind="stable")
-    straight = [unit for unit in order if budget.spend(effects[unit])]
-    weights, bias = np.zeros((len(x), len(second.bias))), second.bias
-    for unit in straight:
-        weights[unit], bias = lines[unit][0], bias + lines[unit][1]
-    if len(straight) == len(x):
-        return [first.mixed(weights, bias)]
-    fed = np.flatnonzero(weights.any(axis=0))
-    if len(fed) >= len(straight):
+    slopes, at_zero = np.zeros((2, len(x), len(second.bias)))
+    effects = np.zeros(x.shape)
+    for unit, (splines, values) in enumerate(zip(second.inputs, x, strict=True)):
+        live = splines.live
+        slopes[unit, live], at_zero[unit, live], errors = _best_lines(splines.only(live), values)
+        effects[unit] = budget.effect(errors, live)
+    straight = np.zeros(len(x), bool)
+    for unit in np.argsort(size_of(effects), kind="stable"):
+        straight[unit] = budget.spend(effects[unit])
+    if straight.all():
+        return [first.mixed(slopes, second.bias + at_zero.sum(axis=0))]
+
+    blocks, bias = _blocks(first, second), second.bias
+    kept, mixes, passed = np.ones(len(x), bool), [], []
+    for block in np.unique(blocks):
+        chosen = straight & (blocks == block)
+        fed = np.flatnonzero(slopes[chosen].any(axis=0))
+        if len(fed) < chosen.sum():
+            kept, bias = kept & ~chosen, bias + at_zero[chosen].sum(axis=0)
+            for unit in fed:
+                mixes.append(slopes[:, unit] * chosen)
+                passed.append(Splines.lines(mixes[-1] @ x, (np.arange(len(bias)) == unit) * 1.0))
+                bias = bias + passed[-1].knots[0] * passed[-1].slopes[0]
+    if kept.all():
         return [first, second]
-    curved, sums = np.delete(np.arange(len(x)), straight), weights[:, fed].T @ x
-    units = np.eye(len(bias))
-    passed = [Splines.lines(values, units[unit]) for values, unit in zip(sums, fed, strict=True)]
-    bias = bias + sum(each.knots[0] * each.slopes[0] for each in passed)
     return [
-        first.mixed(np.hstack([np.eye(len(x))[:, curved], weights[:, fed]])),
-        Layer([second.inputs[unit] for unit in curved] + passed, bias),
+        first.mixed(np.array([*np.eye(len(x))[kept], *mixes]).T),
+        Layer([*compress(second.inputs, kept), *passed], bias),
     ]
+
+
+def _best_lines(splines: Splines, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each edge's least-squares line: its slope, its value at zero, and its errors on `x`."""
+    edges, centred = splines(x), x - x.mean()
+    means, shapes = edges.mean(axis=0), splines.shapes()
+    slopes = (centred @ (edges - means) / max(centred @ centred, TINY)).clip(
+        shapes.low, shapes.high
+    )
+    return slopes, means - slopes * x.mean(), means + centred[:, None] * slopes - edges
+
+
+def _blocks(first: Layer, second: Layer) -> np.ndarray:
+    """A label for each unit, which it shares with those in the same block of both layers."""
+    labels = np.zeros(len(first.bias), int)
+    if (blocks := find_blocks(~first.live)) is not None:
+        labels += blocks.units // blocks.edges.shape[1] * len(second.bias)
+    if (blocks := find_blocks(~second.live)) is not None:
+        labels += blocks.units[second.live.argmax(axis=1)] // blocks.edges.shape[1]
+    return labels
 
 
 class _Unit(NamedTuple):
@@ -69,7 +95,7 @@ def merge_similar(
     """
     originals = zip(np.eye(len(x)), x, second.inputs, strict=True)
     units = [_Unit(weights, 0.0, values, splines) for weights, values, splines in originals]
-    pairs, bias, refusals = _Pairs(len(x), x.shape[1], signed), second.bias, 0
+    pairs, bias, refusals = _Pairs(_blocks(first, second), x.shape[1], signed), second.bias, 0
     num_knots = max(len(splines.knots) for splines in second.inputs)
     for index, unit in enumerate(units):
         pairs.describe(index, unit, budget.gradient)
@@ -96,8 +122,9 @@ class _Pairs:
     It is free if the units' values are proportional, or if the output's gradients in them are.
     """
 
-    def __init__(self, count: int, rows: int, signed: bool) -> None:
-        self.signed, self.left = signed, np.ones(count, bool)
+    def __init__(self, blocks: np.ndarray, rows: int, signed: bool) -> None:
+        count = len(blocks)
+        self.blocks, self.signed, self.left = blocks, signed, np.ones(count, bool)
         self.values, self.gradients = np.zeros((2, count, rows))  # each of length 1
         self.spreads, self.strengths = np.zeros((2, count))
         self.costs = np.full((count, count), np.inf)
@@ -116,7 +143,7 @@ class _Pairs:
         a, b = self.strengths[chosen, None], self.strengths
         variance = np.maximum(a * a + b * b + 2 * correlation * a * b, TINY * a * b)
         costs = (a * b) ** 2 / variance * (1 - correlation**2) * (1 - alignment)
-        costs[:, ~self.left] = np.inf
+        costs[~self.left | (self.blocks[chosen, None] != self.blocks)] = np.inf
         self.costs[chosen], self.costs[:, chosen] = costs, costs.T
         self.costs[chosen, chosen] = np.inf
 

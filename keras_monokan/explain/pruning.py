@@ -11,6 +11,7 @@ import numpy as np
 from keras_monokan import types
 from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.progress import progress
+from keras_monokan.compaction.edges import units_in_use, weakest_edges
 from keras_monokan.explain.edge_importance import EdgeStatistics, edge_statistics
 from keras_monokan.explain.model_copy import (
     copy_model,
@@ -19,6 +20,7 @@ from keras_monokan.explain.model_copy import (
     wrap_like_original,
 )
 from keras_monokan.explain.model_view import ModelView, subsample
+from keras_monokan.explain.table_pruning import compact_table
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.claim_check import output_facts
@@ -57,8 +59,10 @@ def prune(
     """A copy without its weakest edges, each replaced by its mean over `x`.
 
     Pruned edges stay zero in further training, and all shapes carry over. In a `Sequential` or
-    an estimator, hidden units that are left without edges are removed. A dropped input keeps
-    its place, and has no effect. Compile a Keras model again before you train it.
+    an estimator, hidden units that are left without edges are removed. An estimator without
+    slope limits also has similar units merged and needless knots dropped, as at the end of its fit.
+    A dropped input keeps its place, and has no effect. Compile a Keras model again before you
+    train it.
 
     Args:
         model: A Keras model or a fitted estimator. It is left as it is.
@@ -90,15 +94,11 @@ def prune(
 def _pruned_copy(
     view: ModelView, matrix: np.ndarray, tolerance: float
 ) -> tuple[Any, PruningReport]:
-    copy = view.with_model(wrap_like_original(view, copy_model(view.model)))
-    layers = copy.kan_layers()
-    statistics = edge_statistics(copy, subsample(matrix), layers)
-    before = copy.predict(matrix)
-    cuts = _choose_cuts(copy, layers, statistics, matrix, before, tolerance)
-    for layer, cut in zip(layers, cuts, strict=True):
-        layer.remove_edges(cut)
-    retrace_models_using(layers)
-    result = wrap_like_original(view, _without_dead_units(copy.model))
+    before = view.predict(matrix)
+    smaller = compact_table(view.table, matrix, tolerance) if view.table else None
+    if smaller is None:
+        smaller = _without_weak_edges(view, matrix, before, tolerance)
+    result = wrap_like_original(view, smaller)
     after = view.with_model(result)
     change = after.predict(matrix) - before
     flat = output_facts(after.graph, propagate(after.graph.steps, len(after.names))).slope.zero
@@ -110,6 +110,19 @@ def _pruned_copy(
         rms_change=float(np.sqrt(np.mean(change**2))),
         max_change=float(abs(change).max()),
     )
+
+
+def _without_weak_edges(
+    view: ModelView, matrix: np.ndarray, before: np.ndarray, tolerance: float
+) -> keras.Model:
+    copy = view.with_model(wrap_like_original(view, copy_model(view.model)))
+    layers = copy.kan_layers()
+    statistics = edge_statistics(copy, subsample(matrix), layers)
+    cuts = _choose_cuts(copy, layers, statistics, matrix, before, tolerance)
+    for layer, cut in zip(layers, cuts, strict=True):
+        layer.remove_edges(cut)
+    retrace_models_using(layers)
+    return _without_dead_units(copy.model)
 
 
 def _pruned_mask(layer: MonoKANDense) -> np.ndarray:
@@ -147,37 +160,30 @@ def _choose_cuts(
 ) -> list[np.ndarray]:
     """For each layer, a mask of the edges to remove.
 
-    Bisection finds the highest importance threshold that keeps the outputs within `tolerance`. On
-    return, the chosen edges have zero weights, and their means have been added to the biases.
+    On return, those edges have zero weights, and their means have been added to the biases.
     """
     originals = [layer.read_weights() for layer in layers]
     scores = [
         _edge_scores(layer, measured) for layer, measured in zip(layers, statistics, strict=True)
     ]
-    thresholds = np.unique([-1, *(s for score in scores for s in score[np.isfinite(score)])])
+    chained = [
+        (layers.index(first), layers.index(second))
+        for first, second in _chained_pairs(view.model)
+        if second.bias is not None
+    ]
 
-    def cut_up_to(threshold: float) -> list[np.ndarray]:
-        cuts = {id(layer): score <= threshold for layer, score in zip(layers, scores, strict=True)}
-        for first, second in _chained_pairs(view.model):  # a unit without inputs is a constant
-            if second.bias is not None:
-                constant = np.all(cuts[id(first)], axis=0)
-                removable = np.isfinite(scores[layers.index(second)])
-                cuts[id(second)] |= constant[:, None] & removable
-        for layer, measured, weights in zip(layers, statistics, originals, strict=True):
-            bias = weights.bias + (measured.means * cuts[id(layer)]).sum(axis=0)
-            layer.write_weights(weights.without_edges(cuts[id(layer)])._replace(bias=bias))
-        return list(cuts.values())
+    def write(cuts: list[np.ndarray]) -> None:
+        for layer, measured, weights, cut in zip(layers, statistics, originals, cuts, strict=True):
+            bias = weights.bias + (measured.means * cut).sum(axis=0)
+            layer.write_weights(weights.without_edges(cut)._replace(bias=bias))
 
-    low, high = 0, len(thresholds)
-    while high - low > 1:
-        middle = (low + high) // 2
-        cut_up_to(thresholds[middle])
+    def accepts(cuts: list[np.ndarray]) -> bool:
+        write(cuts)
         change = np.sqrt(np.mean((view.predict(matrix) - before) ** 2, axis=0))
-        if (change <= tolerance * before.std(axis=0)).all():
-            low = middle
-        else:
-            high = middle
-    return cut_up_to(thresholds[low])
+        return bool((change <= tolerance * before.std(axis=0)).all())
+
+    write(cuts := weakest_edges(scores, chained, accepts))
+    return cuts
 
 
 def _without_dead_units(model: keras.Model) -> keras.Model:
@@ -185,10 +191,8 @@ def _without_dead_units(model: keras.Model) -> keras.Model:
     kept_inputs: dict[int, np.ndarray] = {}
     kept_units: dict[int, np.ndarray] = {}
     for first, second in reversed(_chained_pairs(model)):
-        read = np.any(~_pruned_mask(second)[:, kept_units.get(id(second), slice(None))], axis=1)
-        if not read.any():
-            read[0] = True  # a layer needs at least one unit
-        kept_inputs[id(second)] = kept_units[id(first)] = np.flatnonzero(read)
+        live = ~_pruned_mask(second)[:, kept_units.get(id(second), slice(None))]
+        kept_inputs[id(second)] = kept_units[id(first)] = units_in_use(live)
     swaps = {}
     for layer in model.layers:
         if id(layer) in kept_inputs or id(layer) in kept_units:

@@ -22,7 +22,7 @@ QUICK = {"n_members": 2, "num_knots": 4, "max_epochs": 10, "random_state": 0}
 
 
 def record_blends(monkeypatch, change=lambda blend, ensembles: blend):
-    """A list that gets each fit's blend, after `change`, and its ensembles."""
+    """A list that gets each fit's blend, after `change`, and its ensembles. None is compacted."""
     choose, recorded = fitting.choose_blend, []
 
     def record(ensembles, *arguments):
@@ -30,6 +30,7 @@ def record_blends(monkeypatch, change=lambda blend, ensembles: blend):
         return recorded[-1][0]
 
     monkeypatch.setattr(fitting, "choose_blend", record)
+    monkeypatch.setattr(fitting, "compact_network", lambda network, *_: network)
     return recorded
 
 

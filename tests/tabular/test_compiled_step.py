@@ -55,7 +55,9 @@ def test_estimators_of_one_design_predict_with_one_xla_program(regressor, monkey
     """TensorFlow never frees a program, so one for each estimator would be a leak."""
     import tensorflow as tf
 
+    monkeypatch.setattr("keras_monokan._backend.xla_programs.MAX_PROGRAMS", 10**6)
     table = regressor.table_model()
+    table = table.assemble(table.columns, table.layers, table.link)  # which is traced afresh
     x = table.matrix(loans(20)[0])
     first = table.outputs(x)
     columns = [replace(column, fill=column.fill + 0.25) for column in table.columns]
@@ -74,6 +76,17 @@ def test_estimators_of_one_design_predict_with_one_xla_program(regressor, monkey
     assert not any(compiled)
     assert_close(second, other.model(x), 1e-4)
     np.testing.assert_array_equal(table.outputs(x), first)
+
+
+@pytest.mark.only_on("tensorflow")
+def test_only_so_many_xla_programs_are_kept(monkeypatch):
+    from keras_monokan._backend import xla_programs
+
+    monkeypatch.setattr(xla_programs, "MAX_PROGRAMS", 1)
+    monkeypatch.setattr(xla_programs, "_PROGRAMS", programs := {})
+    for x in (normal(2), normal(3), normal(2, seed=1)):
+        assert_close(array(xla_programs.shared_program(lambda x: 2 * x, [x])(x)), 2 * x)
+    assert len(programs) == 1
 
 
 @pytest.mark.only_on("torch")

@@ -15,7 +15,7 @@ from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.network import LayerArrays, Network
 
-SAMPLE_ROWS, MIN_SAMPLE_ROWS, MAX_SAMPLE_VALUES = 4096, 512, 1_000_000
+SAMPLE_ROWS, MIN_SAMPLE_ROWS, MAX_SAMPLE_VALUES = 2048, 512, 1_000_000
 ROWS_PER_INTERVAL = 3
 # The scores may move by the least of: a share of one row's noise, a share of their own standard
 # deviation, and what costs this many nats of log-likelihood on the whole table.
@@ -43,7 +43,7 @@ def compact_network(
     )
     columns = [part.column for part in parts]
     rules = EdgeRules.from_shapes(shapes).map(lambda by_column: by_column[columns])
-    layers = compact(layers, x, tolerance, rules)
+    layers = compact(layers, x, tolerance, rules, signed=bool(shapes.selected.any()))
     arrays = [
         LayerArrays(*layer.to_curves(), ~layer.live if 0 < depth < len(layers) - 1 else None)
         for depth, layer in enumerate(layers)
