@@ -20,19 +20,28 @@ class Budget:
     Attributes:
         change: (rows,).
         gradient: The output's gradient in the units of the layer that is changing, (units, rows).
-        limit: The largest `size_of` the change.
+        costs: What a change in each row's output costs, as `compact` describes, (rows,).
+        limit: The largest `size` of the change.
     """
 
     change: np.ndarray
     gradient: np.ndarray
+    costs: np.ndarray
     limit: float
+
+    def mean_square(self, change: np.ndarray) -> float:
+        """The mean square of a change, or its cost if that is more. Both add up over changes."""
+        return float(max(change @ change, change @ self.costs) / len(change))
+
+    def size(self, change: np.ndarray) -> float:
+        return max(float(size_of(change)), self.mean_square(change) ** 0.5)
 
     def effect(self, difference: np.ndarray, units: np.ndarray | slice = slice(None)) -> np.ndarray:
         """What adding (rows, units) to these units of the layer does to the output."""
         return np.einsum("ru,ur->r", difference, self.gradient[units])
 
     def allows(self, effect: np.ndarray) -> bool:
-        return bool(size_of(self.change + effect) <= self.limit)
+        return self.size(self.change + effect) <= self.limit
 
     def spend(self, effect: np.ndarray) -> bool:
         """Add `effect` to the change if the limit allows it, and return whether it did."""

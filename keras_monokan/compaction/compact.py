@@ -21,7 +21,12 @@ THRESHOLDS = np.geomspace(0.003, 0.5, 15)
 
 
 def compact(
-    layers: Sequence[Layer], x: np.ndarray, tolerance: float, rules: EdgeRules, signed: bool
+    layers: Sequence[Layer],
+    x: np.ndarray,
+    tolerance: float,
+    rules: EdgeRules,
+    signed: bool,
+    costs: np.ndarray | float = 0.0,
 ) -> list[Layer]:
     """A smaller stack with the same shapes, whose outputs on `x` are within `tolerance`.
 
@@ -31,8 +36,10 @@ def compact(
         tolerance: The largest `size_of` the distances between the old and the new outputs.
         rules: The shape of the outputs in each input, (inputs, 1).
         signed: Whether the edges from hidden units must rise, as they must under any shape.
+        costs: A loss's gradient in the outputs, (outputs, rows). The loss may rise by the square
+            of `tolerance`, to first order and on average over the rows.
     """
-    stack = _Stack(list(layers), x, tolerance)
+    stack = _Stack(list(layers), x, tolerance, costs)
     # A slope limit is divided evenly among the hidden units, so none can stand for several.
     if not rules.limited.any():
         merge = partial(merge_similar, signed=signed)
@@ -57,13 +64,17 @@ class _Stack:
     whose mean square is their squared length. If its real change is too large, it is undone.
     """
 
-    def __init__(self, layers: list[Layer], x: np.ndarray, tolerance: float) -> None:
+    def __init__(
+        self, layers: list[Layer], x: np.ndarray, tolerance: float, costs: np.ndarray | float
+    ) -> None:
         self.layers, self.values, self.tolerance = layers, forward(layers, x), tolerance
-        self.original = self.values[-1]
+        self.original, self.costs = self.values[-1], costs
         self.signs = np.random.default_rng(0).choice([-1.0, 1.0], self.original.shape)
 
     def distance(self, outputs: np.ndarray) -> float:
-        return float(size_of(np.linalg.norm(outputs - self.original, axis=0)))
+        change = outputs - self.original
+        cost = max(float(np.sum(change * self.costs)) / change.shape[1], 0)
+        return max(float(size_of(np.linalg.norm(change, axis=0))), cost**0.5)
 
     def part_of(self, share: float, steps_left: float) -> float:
         """The limit for one of the steps that together may use this share of the tolerance."""
@@ -92,8 +103,9 @@ class _Stack:
         change = ((self.values[-1] - self.original) * self.signs).sum(axis=0)
         gradient, used = self.gradients(last)[0], self.distance(self.values[-1])
         for share in (1.0, 0.4):
-            room = share * max(limit - used, 0)
-            new = step(Budget(change, gradient, float(size_of(change)) + room))
+            budget = Budget(change, gradient, (self.costs * self.signs).sum(axis=0), limit)
+            budget.limit = budget.size(change) + share * max(limit - used, 0)
+            new = step(budget)
             layers = [*self.layers[:first], *new, *self.layers[last + 1 :]]
             if all(a is b for a, b in zip(layers, self.layers, strict=False)):
                 return

@@ -18,7 +18,7 @@ def drop_knots(layer: Layer, x: np.ndarray, budget: Budget) -> Layer:
     inputs, bias = list(layer.inputs), layer.bias
     curved = [index for index, splines in enumerate(inputs) if not splines.is_straight]
     for done, index in enumerate(curved):
-        left = max(budget.limit**2 - np.mean(budget.change**2), 0) / (len(curved) - done)
+        left = max(budget.limit**2 - budget.mean_square(budget.change), 0) / (len(curved) - done)
         inputs[index], shift = _with_fewer_knots(inputs[index], x[index], budget, left)
         bias = bias + shift
     inputs = [Splines(s.knots[[0, -1]], s.slopes[[0, 0]]) if s.is_straight else s for s in inputs]
@@ -49,7 +49,7 @@ def _with_fewer_knots(
         slopes = np.broadcast_to(slopes, (len(kept), slopes.shape[1]))
         fits[count] = Splines(kept, slopes), difference, effect
         return bool(
-            np.mean(effect**2) <= mean_square
+            budget.mean_square(effect) <= mean_square
             and abs(effect).max() <= WORST_ROW_SHARE * WORST_ROW * budget.limit
             and budget.allows(effect)
         )

@@ -32,7 +32,7 @@ def merge_straight(first: Layer, second: Layer, x: np.ndarray, budget: Budget) -
         slopes[unit, live], at_zero[unit, live], errors = _best_lines(splines.only(live), values)
         effects[unit] = budget.effect(errors, live)
     straight = np.zeros(len(x), bool)
-    for unit in np.argsort(size_of(effects), kind="stable"):
+    for unit in np.argsort(size_of(effects), kind="stable").tolist():
         straight[unit] = budget.spend(effects[unit])
     if straight.all():
         return [first.mixed(slopes, second.bias + at_zero.sum(axis=0))]
@@ -44,7 +44,7 @@ def merge_straight(first: Layer, second: Layer, x: np.ndarray, budget: Budget) -
         fed = np.flatnonzero(slopes[chosen].any(axis=0))
         if len(fed) < chosen.sum():
             kept, bias = kept & ~chosen, bias + at_zero[chosen].sum(axis=0)
-            for unit in fed:
+            for unit in fed.tolist():
                 mixes.append(slopes[:, unit] * chosen)
                 passed.append(Splines.lines(mixes[-1] @ x, (np.arange(len(bias)) == unit) * 1.0))
                 bias = bias + passed[-1].knots[0] * passed[-1].slopes[0]

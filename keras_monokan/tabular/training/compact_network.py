@@ -20,6 +20,8 @@ ROWS_PER_INTERVAL = 3
 # The scores may move by the least of: a share of one row's noise, a share of their own standard
 # deviation, and what costs this many nats of log-likelihood on the whole table.
 NOISE_SHARE, SIGNAL_SHARE, NATS = 0.015, 0.02, 2.0
+# The training loss may rise by this share. On new rows, the loss rises by about a third of that.
+LOSS_SHARE = 0.003
 
 
 def compact_network(
@@ -35,15 +37,23 @@ def compact_network(
     size = int(np.clip(MAX_SAMPLE_VALUES // len(parts), MIN_SAMPLE_ROWS, SAMPLE_ROWS))
     rows = _rows_to_check(layers[0], parts, data.matrix, size)
     x = EncodedRows(data.matrix[rows]).expand(parts)
-    scores = forward(layers, x[:, :size])[-1].T
-    noise = _noise(loss, dispersion, scores, data.y[:size], data.weights[:size])
+    scores = forward(layers, x[:, :size])[-1].T.clip(*loss.score_bounds())
+    y, weights = loss.targets(data.y[:size])[:, None], data.weights[:size]
+    gradients = loss.gradients(scores, y)[:, 0]
+    noise = _noise(gradients, loss.hessians(scores, y)[:, 0], weights, dispersion)
     tolerance = min(
         noise * min(NOISE_SHARE, np.sqrt(2 * NATS / len(data.y))),
         SIGNAL_SHARE * float(np.linalg.norm(scores.std(axis=0))),
     )
+    allowed = LOSS_SHARE * loss.typical(loss.deviances(scores, y)[:, 0], weights)
+    costs = np.zeros((loss.num_scores, len(rows)))  # the rare rows are no fair sample of the loss
+    if allowed > 0:
+        costs[:, :size] = (
+            gradients.T * weights * (len(rows) / weights.sum() * tolerance**2 / allowed)
+        )
     columns = [part.column for part in parts]
     rules = EdgeRules.from_shapes(shapes).map(lambda by_column: by_column[columns])
-    layers = compact(layers, x, tolerance, rules, signed=bool(shapes.selected.any()))
+    layers = compact(layers, x, tolerance, rules, bool(shapes.selected.any()), costs)
     arrays = [
         LayerArrays(*layer.to_curves(), ~layer.live if 0 < depth < len(layers) - 1 else None)
         for depth, layer in enumerate(layers)
@@ -81,13 +91,12 @@ def _rows_to_check(
 
 
 def _noise(
-    loss: Loss, dispersion: float, scores: np.ndarray, y: np.ndarray, weights: np.ndarray
+    gradients: np.ndarray, hessians: np.ndarray, weights: np.ndarray, dispersion: float
 ) -> float:
     """One row's noise on the scale of the scores: one over the root of its Fisher information.
 
     Of the two usual estimates this takes the larger, since the pinball loss has no real Hessian.
     """
-    scores, y = scores.clip(*loss.score_bounds()), loss.targets(y)[:, None]
-    estimates = loss.hessians(scores, y) / dispersion, (loss.gradients(scores, y) / dispersion) ** 2
-    information = max(np.average(each.mean(axis=(1, 2)), weights=weights) for each in estimates)
+    estimates = hessians / dispersion, (gradients / dispersion) ** 2
+    information = max(np.average(each.mean(axis=1), weights=weights) for each in estimates)
     return float(1 / np.sqrt(information)) if information > 0 else 0.0
