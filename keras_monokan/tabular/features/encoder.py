@@ -59,12 +59,9 @@ class ColumnEncoder(keras.layers.Layer, NamedInputs):
         return [column.name for column in self.columns]
 
     def call(self, inputs: Tensor) -> Tensor:
-        blocks = []
-        for columns, compute in self._layout.blocks:
-            x = ops.take(inputs, columns, axis=-1)
-            missing = ops.isnan(x)
-            # NaN must go first: tf2onnx writes other uses of `where` as sums, which would keep it.
-            blocks.append(compute(ops.where(missing, 0.0, x), missing))
+        blocks = [
+            compute(ops.take(inputs, columns, axis=-1)) for columns, compute in self._layout.blocks
+        ]
         outputs, order = ops.concatenate(blocks, axis=-1), self._layout.order
         return outputs if order is None else ops.take(outputs, order, axis=-1)
 

@@ -25,8 +25,8 @@ from keras_monokan.types import Tensor
 if TYPE_CHECKING:
     from sympy import Expr
 
-# From `x` and `missing`, both (rows, parts), to the parts' values. `x` is 0 where it is missing.
-TensorForm = Callable[[Tensor, Tensor], Tensor]
+# From each part's column, (rows, parts), to the parts' values. A missing value is NaN.
+TensorForm = Callable[[Tensor], Tensor]
 # Makes the SymPy number for a category's code, which prints as its label.
 LevelSymbol = Callable[[int, str], "Expr"]
 FLOAT32_MARGIN = 1.000001  # on the bounds of a table, whose entries float32 rounds
@@ -92,13 +92,14 @@ class ValuePart(Part):
 
     @classmethod
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
-        fill, or_special = Constant([p.fill for p in parts]), _or_special(p.special for p in parts)
+        fill, is_special = Constant([p.fill for p in parts]), _is_special(p.special for p in parts)
         low, high = map(Constant, np.transpose([part.limits for part in parts]))
         is_clipped = any(part.limits != OPEN for part in parts)
 
-        def compute(x: Tensor, missing: Tensor) -> Tensor:
+        def compute(x: Tensor) -> Tensor:
             value = ops.minimum(ops.maximum(x, low.like(x)), high.like(x)) if is_clipped else x
-            return ops.where(or_special(x, missing), fill.like(x), value)
+            value = _if_missing(x, fill.like(x), value)
+            return ops.where(is_special(x), fill.like(x), value) if is_special else value
 
         return compute
 
@@ -145,7 +146,7 @@ class MissingFlag(OutOfOrderFlag):
 
     @classmethod
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
-        return lambda x, missing: ops.cast(missing, x.dtype)
+        return lambda x: ops.cast(ops.isnan(x), x.dtype)
 
     def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
         return sympy.S.Zero
@@ -168,7 +169,7 @@ class SpecialFlag(OutOfOrderFlag):
     @classmethod
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
         codes = Constant([part.code for part in parts])
-        return lambda x, missing: ops.where(missing, 0.0, _equal(x, codes.like(x)))
+        return lambda x: _equal(x, codes.like(x))
 
     def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
         return sympy.Piecewise((1, _equals(sympy, x, self.value)), (0, True))
@@ -197,9 +198,9 @@ class LevelFlag(Part):
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
         codes, shares = Constant([p.index for p in parts]), Constant([p.share for p in parts])
 
-        def compute(x: Tensor, missing: Tensor) -> Tensor:
-            unseen = ops.logical_or(missing, x < 0)
-            return ops.where(unseen, shares.like(x), _equal(x, codes.like(x)))
+        def compute(x: Tensor) -> Tensor:
+            is_seen = ops.cast(x >= 0, x.dtype)  # subtracting it leaves no share above 0
+            return ops.maximum(_equal(x, codes.like(x)), shares.like(x) - is_seen)
 
         return compute
 
@@ -234,7 +235,7 @@ class TargetEncodedPart(Part):
     @classmethod
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
         first, tables = Constant([p.first_code for p in parts]), _Tables([p.effects for p in parts])
-        return lambda x, missing: ops.where(missing, 0.0, tables.look_up(x - first.like(x)))
+        return lambda x: tables.look_up(_if_missing(x, -1.0, x - first.like(x)))
 
     @classmethod
     def in_proof(cls, parts: Sequence[Self], b: Builder, table: Ref, name: object) -> list[Ref]:
@@ -275,11 +276,12 @@ class CalendarPart(Part):
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
         fields = [Constant(f) for f in np.transpose([part._calendar_index for part in parts])]
         tables = _Tables([part.period["values"] for part in parts])
-        or_special = _or_special(part.special for part in parts)
+        is_special = _is_special(part.special for part in parts)
 
-        def compute(x: Tensor, missing: Tensor) -> Tensor:
-            entries = CalendarIndex(*(field.like(x) for field in fields)).entry(ops, x)
-            return ops.where(or_special(x, missing), 0.0, tables.look_up(entries))
+        def compute(x: Tensor) -> Tensor:
+            index = CalendarIndex(*(field.like(x) for field in fields))
+            values = _if_missing(x, 0.0, tables.look_up(index.entry(ops, _if_missing(x, 0.0, x))))
+            return ops.where(is_special(x), 0.0, values) if is_special else values
 
         return compute
 
@@ -341,19 +343,19 @@ def _equals(sympy: ModuleType, x: "Expr", value: float) -> "Expr":
     return sympy.Eq(x, sympy.Float(repr(value)) if value % 1 else sympy.Integer(int(value)))
 
 
-def _or_special(codes_by_part: Iterable[Collection[float]]) -> TensorForm:
-    """A function that adds each part's special codes to the mask of missing values."""
+def _if_missing(x: Tensor, fill: Tensor | float, otherwise: Tensor) -> Tensor:
+    """NaN must be replaced first: tf2onnx writes other uses of `where` as sums, which keep it."""
+    return ops.where(ops.isnan(x), fill, otherwise)
+
+
+def _is_special(codes_by_part: Iterable[Collection[float]]) -> TensorForm | None:
+    """A function that finds each part's special codes, or None if no part has any."""
     lists = list(codes_by_part)
     most = max(map(len, lists))
     if not most:
-        return lambda x, missing: missing
+        return None
     codes = Constant([[*row, *[np.nan] * (most - len(row))] for row in lists])  # NaN equals nothing
-
-    def compute(x: Tensor, missing: Tensor) -> Tensor:
-        matches = ops.sum(_equal(ops.expand_dims(x, -1), codes.like(x)), axis=-1)
-        return ops.logical_or(missing, matches > 0)
-
-    return compute
+    return lambda x: ops.sum(_equal(ops.expand_dims(x, -1), codes.like(x)), axis=-1) > 0
 
 
 def _select(b: Builder, table: Ref, *parts: Part) -> Ref:
