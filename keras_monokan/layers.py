@@ -217,7 +217,7 @@ class MonoKANDense(SplineLayerState):
         With `wide` it sums in float64, so that a row's result does not depend on its batch.
         """
         dtypes = (self.knot_dtype, "float64" if wide else self.compute_dtype)
-        totals = frozen_totals(self.edges(), self.degree, self.splines.blocks, dtypes)
+        totals = frozen_totals(self.edges(), self.degree, dtypes)
         return lambda x: self.activate(self._with_leading_axes(totals(self._as_matrix(x)), x))
 
     def _as_matrix(self, inputs: Tensor) -> Tensor:

@@ -12,13 +12,13 @@ import tensorflow as tf
 from keras_monokan._backend.call_override import CallOverride, override_call
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan.clamped_layers import ClippedWeightLayer, weight_in_use
+from keras_monokan.export.columns import as_matrix
 from keras_monokan.export.plan import HALF_DTYPES, ExportPlan
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.keras_calls import input_structure
 from keras_monokan.shapes.arguments import Bounds
 from keras_monokan.spline.clipping import round_inwards
 from keras_monokan.tabular.features import Column
-from keras_monokan.tabular.features.special_values import float_forms, next_free_code
 from keras_monokan.tabular.model.layers import Link
 from keras_monokan.tabular.model.table_model import TableModel
 
@@ -75,20 +75,12 @@ def _estimator_endpoint(
 ) -> Endpoint:
     table = TableModel(model)
     link = table.link
-    origins = np.array([0.0 if column.special_values else column.origin for column in columns])
 
     def serve(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
-        pairs = zip(columns, inputs, strict=True)
-        numbers = [
-            _level_codes(column, x) if x.dtype == tf.string else _with_special_codes(column, x)
-            for column, x in pairs
-        ]
-        rows = tf.cast(tf.stack(numbers, axis=1) - origins, tf.float32)
-        # Add a row, since ONNX Runtime uses another kernel for one row, which rounds differently.
-        scores = table.encoder(tf.concat([rows, rows[:1]], axis=0))
+        rows = as_matrix(columns, inputs)
+        scores = table.encoder(rows)
         for layer in table.layers:
             scores = layer(scores, training=False)
-        scores = scores[:-1]
         if plan.classes is None:
             if link.activation != "linear":
                 outputs = tf.cast(_link_in_float64(link, scores), tf.float32)
@@ -99,8 +91,9 @@ def _estimator_endpoint(
             return {
                 "prediction": table.predictions(_clip_to_bounds(outputs, plan.bounds, "float32"))
             }
-        outputs = _link_in_float64(link, scores)
-        return _classify(_clip_to_bounds(outputs, plan.bounds, "float32"), plan)
+        low, high = plan.bounds  # rounding cannot take a probability out of [0, 1]
+        bounds = (low if low > 0 else -math.inf, high if high < 1 else math.inf)
+        return _classify(_clip_to_bounds(_link_in_float64(link, scores), bounds, "float32"), plan)
 
     return serve
 
@@ -111,7 +104,11 @@ def _link_in_float64(link: Link, scores: tf.Tensor) -> tf.Tensor:
     In float32, `tf.exp` is not monotone across some neighbouring floats, and 1 - p would lose all
     digits of a small probability.
     """
-    logits = tf.cast(scores, tf.float64) * link.scale + np.array(link.offsets)
+    logits = tf.cast(scores, tf.float64)
+    if link.scale != 1:
+        logits *= link.scale
+    if any(link.offsets) or len(link.offsets) > 1:
+        logits += np.array(link.offsets)
     if link.activation == "softmax":
         return tf.nn.softmax(logits)
     if link.activation == "exponential":
@@ -133,63 +130,22 @@ def _clip_to_bounds(output: tf.Tensor, bounds: Bounds, dtype: str) -> tf.Tensor:
     return output
 
 
-def _with_special_codes(column: Column, x: tf.Tensor) -> tf.Tensor:
-    """`Column.encode` for a float64 column with special values. Any other is left as it is.
-
-    It uses sums, which tf2onnx would make of `where` anyway. Each is exact.
-    """
-    if not column.special_values:
-        return x
-
-    def equals(values: tf.Tensor, number: float) -> tf.Tensor:
-        return tf.cast(tf.equal(values, tf.constant(number, values.dtype)), tf.float64)
-
-    flags = [sum(equals(x, form) for form in float_forms(v)) for v in column.special_values]
-    is_ordinary = 1 - sum(flags)
-    rounded = tf.cast((x - np.float64(column.origin)) * is_ordinary, tf.float32)
-    codes = tf.cast(rounded, tf.float64)
-    for code in column.special:
-        codes += equals(rounded, code) * np.float64(next_free_code(code, column.special) - code)
-    pairs = zip(flags, column.special, strict=True)
-    return codes * is_ordinary + sum(flag * np.float64(code) for flag, code in pairs)
-
-
-def _level_codes(column: Column, text: tf.Tensor) -> tf.Tensor:
-    """The code of each text's level.
-
-    This is a binary search over the levels' hashes, since a lookup table would need initialising.
-    """
-    if not column.levels:
-        return tf.fill(tf.shape(text), np.float64(column.unseen))
-    levels = np.array(column.levels, dtype=object)
-    with tf.init_scope():
-        hashes = _hashed(tf.constant(levels, tf.string)).numpy()
-    if len(set(hashes.tolist())) < len(levels):
-        raise ValueError(f"Two levels of column {column.name!r} share a hash. Use `to_onnx`.")
-    order = np.argsort(hashes)
-    place = tf.searchsorted(hashes[order], _hashed(text))
-    code = tf.gather(order, tf.minimum(place, len(levels) - 1))
-    is_known = tf.equal(tf.gather(tf.constant(levels, tf.string), code), text)
-    return tf.where(is_known, tf.cast(code, tf.float64), np.float64(column.unseen))
-
-
-def _hashed(text: tf.Tensor) -> tf.Tensor:
-    return tf.strings.to_hash_bucket_fast(text, 2**63 - 1)
-
-
 def _classify(outputs: tf.Tensor, plan: ExportPlan) -> dict[str, tf.Tensor]:
     """A classifier's served outputs: its probabilities and its label.
 
     `outputs` holds each class's probability, or P(y >= k) for each class but the lowest.
     """
     results, probabilities = {}, outputs
-    if outputs.shape[1] < len(plan.ranks):
+    if outputs.shape[1] == 1 and len(plan.ranks) == 2:
+        probabilities = tf.concat([1 - outputs, outputs], axis=1)
+    elif outputs.shape[1] < len(plan.ranks):
         at_least = tf.pad(outputs, [[0, 0], [1, 0]], constant_values=1)
         above = tf.pad(outputs, [[0, 0], [0, 1]])
         probabilities = tf.maximum(at_least - above, 0.0)
-        if len(plan.ranks) > 2:
-            results["at_least"] = tf.cast(at_least, tf.float32)
-    results["probabilities"] = tf.cast(tf.gather(probabilities, plan.ranks, axis=1), tf.float32)
+        results["at_least"] = tf.cast(at_least, tf.float32)
+    if list(plan.ranks) != sorted(plan.ranks):
+        probabilities = tf.gather(probabilities, plan.ranks, axis=1)
+    results["probabilities"] = tf.cast(probabilities, tf.float32)
     chosen = tf.argmax(results["probabilities"], axis=1)
     if plan.by_median:
         rank = tf.reduce_sum(tf.cast(outputs > 0.5, tf.int64), axis=1)

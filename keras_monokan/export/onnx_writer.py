@@ -55,7 +55,7 @@ def _convert(model: keras.Model, plan: ExportPlan) -> tuple[onnx.ModelProto, lis
         tf.TensorSpec(shape, "float64" if plan.columns else dtype, name=f"input_{index}")
         for index, (shape, dtype) in enumerate(plan.input_specs.values())
     ]
-    with constant_weights(model):
+    with constant_weights(model, wide=plan.columns is not None):
         traced = tf.function(endpoint(model, plan), autograph=False).get_concrete_function(*specs)
     _require_no_lookup_tables(traced.graph.as_graph_def())
     tensor_args = {

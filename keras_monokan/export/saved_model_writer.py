@@ -34,7 +34,6 @@ def write(model: keras.Model, plan: ExportPlan, draft: Path) -> None:
 def _write_and_check(model: keras.Model, plan: ExportPlan, draft: Path) -> None:
     aliases = tensor_names.aliases(list(plan.input_specs))
     specs = [tf.TensorSpec(*spec, name=aliases[name]) for name, spec in plan.input_specs.items()]
-    # TensorFlow's matrix product adds in an order that depends on the size of the batch.
     with constant_weights(model, wide=plan.columns is not None):
         archive = keras.export.ExportArchive()
         archive.track(model)

@@ -1,33 +1,34 @@
-"""Evaluates a layer's splines with constant weights, for exports. The batch is the first axis.
+"""Evaluates a layer's splines with constant weights, for exports.
 
 Serving runtimes fuse no ops, so each op on all ramps is a pass through memory. This module
-therefore computes each kind of ramp once per input, for the interval `k` that contains the input,
-and adds `k` to it. The ramp of any interval `j` is then that sum minus `j`, clipped to [0, 1]. Each
-of these operations is monotone in floating point.
+therefore looks up the interval that contains each input, and computes only the sum of each family
+of ramps (see `ramp_tables.py`). The family's ramp number `j` is then that sum minus `j`, clipped to
+[0, 1]. Inside, the batch is the last axis, where a gather copies whole rows.
+
+docs/guarantee.md explains why the result is monotone bit for bit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import keras
 import numpy as np
 from keras import ops
 
 from keras_monokan.spline import ramps
-from keras_monokan.spline.blocks import Blocks
+from keras_monokan.spline.blocks import find_blocks
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.evaluate import base_term, monotone_sigmoid
+from keras_monokan.spline.ramp_tables import RELU6_MAX, Intervals
 from keras_monokan.spline.ranges import is_straight
 from keras_monokan.types import Tensor
 
-# The columns are scaled to [0, 6], because `relu6` is a clip that every runtime does in one pass.
-RELU6_MAX = 6.0
+EXACT = ("float32", "float64")  # the dtypes with which the sums of ramps are exact
+EXACT_STEPS = 2.0**22  # in which a ramp then rises
 
 
-def frozen_totals(
-    edges: Edges, degree: int, blocks: Blocks | None, dtypes: tuple[str, str]
-) -> Callable[[Tensor], Tensor]:
+def frozen_totals(edges: Edges, degree: int, dtypes: tuple[str, str]) -> Callable[[Tensor], Tensor]:
     """Return a function that adds the base term to the result of `FrozenSplines`."""
-    splines, activation = FrozenSplines(edges, degree, blocks, dtypes), edges.base_activation
+    splines, activation = FrozenSplines(edges, degree, dtypes), edges.base_activation
     if activation is None:
         return splines
     if activation is keras.activations.sigmoid:
@@ -49,122 +50,198 @@ class FrozenSplines:
             float64 products, the ramps' sums are exact, so the order of addition cannot matter.
     """
 
-    def __init__(
-        self, edges: Edges, degree: int, blocks: Blocks | None, dtypes: tuple[str, str]
-    ) -> None:
-        self.degree, self.blocks = degree, blocks
-        self.dtype, self.product_dtype = dtypes
-        self.offset = edges.values[:, 0].sum(axis=0) + edges.bias
-        # An input whose edges are all straight, such as a one-hot flag, needs only one column.
-        straight = np.all(is_straight(edges), axis=1) & (blocks is None and self.dtype == "float32")
-        straight[0] &= not straight.all()
-        self.straight, self.curved = np.flatnonzero(straight), np.flatnonzero(~straight)
-        self.line_starts, self.line_slopes = edges.knots[straight, 0], edges.slopes[straight, 0]
-        knots, slopes = edges.knots[~straight], edges.slopes[~straight]
-        widths = np.diff(knots, axis=1).clip(1e-30)
-        families = [slopes[:, :-1], slopes[:, 1:], edges.mid_slopes[~straight]][:degree]
-        rises = np.stack(families, axis=2) * widths[:, :, None, None] / (degree * RELU6_MAX)
-        self.weights = self._as_matrix(rises.reshape(len(knots), -1, rises.shape[-1]))
-        self.exact = dtypes == ("float32", "float64")
-        if self.exact:  # 23 bits of a column and 29 of the weights' total fit into float64's 53
-            total = abs(self.weights).sum(axis=-2, keepdims=True).clip(1e-200)
-            unit = 2.0 ** (np.ceil(np.log2(total)) - 29)
-            self.weights = np.round(self.weights / unit) * unit
-        # Distances along the tails are measured outwards, in widths of the end interval.
-        end_widths = widths[:, [0, -1]] * [-1, 1]
-        self.tails = self._as_matrix(slopes[:, [0, -1]] * end_widths[:, :, None])
-        self.num_intervals = widths.shape[-1]
-        self.evenly_spaced = bool((np.ptp(widths, axis=-1) <= 1e-6 * widths.max(axis=-1)).all())
-        self.knots, self.widths, self.end_widths = map(self._by_input, (knots, widths, end_widths))
+    def __init__(self, edges: Edges, degree: int, dtypes: tuple[str, str]) -> None:
+        self.dtype = dtypes[0]
+        straight: np.ndarray = np.all(is_straight(edges), axis=1) & (self.dtype == "float32")
+        self.tails = _Tails(edges, straight, dtypes)
+        self.offset = (edges.values[:, 0].sum(axis=0) + edges.bias)[:, None]
+        self.curves: _OneUnit | _ManyUnits | None = None
+        if not straight.all():
+            curved = np.flatnonzero(~straight).tolist()
+            inputs = {index: Intervals.of(edges, index, degree, self.dtype) for index in curved}
+            self.curves = (_OneUnit if len(edges.bias) == 1 else _ManyUnits)(inputs, dtypes)
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        x = inputs
-        if self.blocks is not None:
-            x = ops.transpose(self._take(x, self.blocks.inputs), (1, 0, 2))
-        elif len(self.straight):
-            x = self._take(x, self.curved)
-        x = ops.expand_dims(x, -2)
-        beyond = (x - self._constant(self.knots[..., [0, -1], :])) * self._constant(
-            1 / self.end_widths
-        )
-        total = self._product(self._columns(x), self.weights, self.product_dtype)
-        total = total + self._product(ops.relu(beyond), self.tails, self.product_dtype)
-        if self.blocks is not None:
-            width = len(self.weights) * self.weights.shape[-1]
-            total = ops.reshape(ops.transpose(total, (1, 0, 2)), (-1, width))
-            total = self._take(total, self.blocks.units)
-        elif len(self.straight):
-            distances = self._take(inputs, self.straight) - self._constant(self.line_starts)
-            total = total + self._product(
-                distances, self.line_slopes, self.product_dtype if self.exact else self.dtype
-            )
-        return total + self._constant(self.offset)
+        x = ops.transpose(inputs)
+        total = self.tails(x) if self.curves is None else self.curves(x) + self.tails(x)
+        # Adding the offset last also keeps a converter from merging this cast with a later one.
+        return ops.transpose(ops.cast(total, self.dtype) + _constant(self.offset, self.dtype))
 
-    def _columns(self, x: Tensor) -> Tensor:
-        """Map (..., 1, inputs) to the ramps' values, (..., intervals, ramps * inputs)."""
-        steps = ramps.steps_for(x)
-        position = self._position(x)
-        if self.degree == 3:
-            position = ops.floor(position * steps) * (1 / steps)
-        k = ops.floor(position)
-        t = position - k
-        rest = 1 - t
-        local = [1 - ramps.power(rest, self.degree), ramps.power(t, self.degree)]
-        if self.degree == 3:  # `ramps.monotone_middle_ramp`, without a `where`
-            half = ramps.middle_ramp(ops.minimum(t, rest))
-            local.append(ops.abs(ops.floor(t + 0.5) - half))
-        summed = ops.concatenate([ramp + k for ramp in local], axis=-1) * RELU6_MAX
+
+class _FamilySums:
+    """Maps (inputs, rows) to the sums of the curved inputs' families, (families * curved, rows).
+
+    Args:
+        inputs: The intervals of each curved input, by its index.
+        sums: For each of those inputs, its families' sums at its knots.
+    """
+
+    def __init__(
+        self, inputs: dict[int, Intervals], sums: Sequence[np.ndarray], dtypes: tuple[str, str]
+    ) -> None:
+        self.dtype, self.exact = dtypes[0], dtypes == EXACT
+        self.curved, self.degree = np.array(list(inputs)), len(sums[0])
+        pairs = zip(inputs.values(), sums, strict=True)
+        tables = [intervals.table(at_knots, self.dtype) for intervals, at_knots in pairs]
+        counts = np.array([len(table) for table in tables])
+        self.table = np.concatenate(tables).reshape(counts.sum(), -1)
+        self.first_rows = np.cumsum(counts) - counts
+        self.inner_knots = np.full((len(inputs), max(counts.max() - 1, 1), 1), np.inf)
+        for position, intervals in enumerate(inputs.values()):
+            self.inner_knots[position, : counts[position] - 1, 0] = intervals.knots[1:-1]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = _take(x, self.curved[:, None])
+        passed = ops.cast(x > _constant(self.inner_knots, self.dtype), "float32")
+        count = ops.sum(passed, axis=1, keepdims=True)  # ONNX Runtime sums integers slowly
+        row = ops.cast(count, "int32") + _constant(self.first_rows[:, None, None], "int32")
+        entries = _look_up(_constant(self.table, self.dtype), row)
+        anchor, scale, gain, level = ops.split(ops.transpose(entries, (3, 0, 1, 2)), 4)
+        z = ops.relu6((x - anchor) * scale)
+        if self.degree == 2:
+            shapes = ramps.power(z, 2)
+        else:  # `ramps.monotone_middle_ramp`, without its `where` and its gradient
+            t = ramps.quantize(z[2:] / RELU6_MAX)
+            middle = ops.abs(ops.floor(t + 0.5) - ramps.middle_ramp(ops.minimum(t, 1 - t)))
+            shapes = ops.concatenate([ramps.power(z[:2], 3), middle])
+        sums = level + gain * shapes
         if self.exact:
-            summed = ops.floor(summed * steps) * (1 / steps)
-        return ops.relu6(
-            summed - self._constant(RELU6_MAX * np.arange(self.num_intervals)[:, None])
+            sums = ops.cast(ops.floor(sums), "float64")
+        return ops.reshape(sums, (self.degree * len(self.curved), -1))
+
+
+class _OneUnit:
+    """The curves between the knots, for a layer with one unit. The tables hold its weights."""
+
+    def __init__(self, inputs: dict[int, Intervals], dtypes: tuple[str, str]) -> None:
+        sums = [np.pad(each.rises[..., 0], [(0, 0), (1, 0)]).cumsum(1) for each in inputs.values()]
+        largest = sum(abs(at_knots).max(axis=1).sum() for at_knots in sums)
+        self.step = float(_exact_step(largest)) if dtypes == EXACT else 1.0
+        self.family_sums = _FamilySums(inputs, [at_knots / self.step for at_knots in sums], dtypes)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return ops.sum(self.family_sums(x), axis=0, keepdims=True) * self.step
+
+
+class _ManyUnits:
+    """The curves between the knots, as a product of weights and ramps.
+
+    An exact product needs no clip. `max(sum, j)` is `j` plus all the family's ramps from number `j`
+    on, so the differences between successive weights give the same result.
+    """
+
+    def __init__(self, inputs: dict[int, Intervals], dtypes: tuple[str, str]) -> None:
+        self.exact = dtypes == EXACT
+        height = EXACT_STEPS if self.exact else RELU6_MAX
+        sums, by_input = zip(*(each.ramps() for each in inputs.values()), strict=True)
+        self.family_sums = _FamilySums(inputs, [height * at_knots for at_knots in sums], dtypes)
+        families = [w / height for family in zip(*by_input, strict=True) for w in family]
+        self.starts = height * np.concatenate([np.arange(len(w)) for w in families])
+        if self.exact:
+            largest = sum(height * len(w) * abs(_differences(w)).sum(axis=0) for w in families)
+            step = _exact_step(largest)
+            # Rounding the running totals keeps each weight's sign, and lets no errors add up.
+            totals = [np.round(w.cumsum(axis=0) / step) * step for w in families]
+            families = [_differences(_differences(total)) for total in totals]
+        weights = np.concatenate(families)
+        self.excess = self.starts @ weights
+        self.sources = np.repeat(np.arange(len(families)), [len(w) for w in families])
+        self.product = _Product(weights, dtypes)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        order = self.product.order
+        sums = _take(self.family_sums(x), self.sources[order])
+        starts = _constant(self.starts[order, None], self.product.sum_dtype)
+        if not self.exact:
+            return self.product(ops.relu6(sums - starts))
+        return self.product(ops.maximum(sums, starts)) - _constant(self.excess[:, None], "float64")
+
+
+class _Tails:
+    """The straight lines beyond the knots. A straight input, such as a flag, is one whole line."""
+
+    def __init__(self, edges: Edges, straight: np.ndarray, dtypes: tuple[str, str]) -> None:
+        self.dtype, knots = dtypes[0], edges.knots
+        # Distances are measured outwards, in widths of the end interval.
+        widths = (np.diff(knots).clip(1e-30)[:, [0, -1]] * [-1, 1]).astype(self.dtype)
+        widths[straight] = 1
+        weights = edges.slopes[:, [0, -1]] * widths[:, :, None]
+        weights[straight, 1] = 0
+        used = weights.any(axis=2)
+        used[0, 0] |= not used.any()
+        self.product = _Product(weights[used], dtypes, rows_first=True)
+        self.sources, side = (index[self.product.order] for index in np.nonzero(used))
+        self.ends, self.scales = knots[self.sources, -side], 1 / widths[self.sources, side]
+        self.floors = np.where(straight[self.sources], -np.inf, 0)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        ends, scales, floors = (
+            _constant(array[..., None], self.dtype)
+            for array in (self.ends, self.scales, self.floors)
         )
+        return self.product(ops.maximum((_take(x, self.sources) - ends) * scales, floors))
 
-    def _position(self, x: Tensor) -> Tensor:
-        """Return the distance from the first knot in intervals, clipped at both ends."""
-        if self.evenly_spaced:
-            scale = RELU6_MAX / self.widths.sum(axis=-2, keepdims=True)
-            position = (
-                x - self._constant_or_scalar(self.knots[..., :1, :])
-            ) * self._constant_or_scalar(scale)
-            return ops.relu6(position) * (self.num_intervals / RELU6_MAX)
-        within = x - self._constant(self.knots[..., :-1, :])
-        within = ops.relu6(within * self._constant(RELU6_MAX / self.widths))
-        return ops.sum(within, axis=-2, keepdims=True) / RELU6_MAX
 
-    def _by_input(self, array: np.ndarray) -> np.ndarray:
-        """Reshape (inputs, n) to (..., 1, n, inputs)."""
-        array = array if self.blocks is None else array[self.blocks.inputs]
-        return array.swapaxes(-1, -2)[..., None, :, :]
+class _Product:
+    """Multiplies by constant weights, (terms, units). If they form blocks, it skips the rest.
 
-    def _as_matrix(self, weights: np.ndarray) -> np.ndarray:
-        """Reshape (inputs, n, units) to (..., n * inputs, units)."""
-        weights = weights.swapaxes(0, 1)
-        if self.blocks is None:
-            return weights.reshape(-1, weights.shape[-1])
-        in_blocks = weights.reshape(len(weights), -1)[:, self.blocks.edges] * self.blocks.mask
-        in_blocks = in_blocks.reshape(len(weights), *self.blocks.inputs.shape, -1).swapaxes(0, 1)
-        return in_blocks.reshape(len(in_blocks), -1, in_blocks.shape[-1])
+    Args:
+        rows_first: Whether to transpose the factors. ONNX Runtime then adds the terms in the same
+            order for any number of rows.
 
-    def _product(self, columns: Tensor, weights: np.ndarray, dtype: str) -> Tensor:
-        columns = ops.reshape(columns, (*weights.shape[:-2], -1, weights.shape[-2]))
-        matrix = (
-            ops.convert_to_tensor(weights, "float64") if self.exact else self._constant(weights)
-        )
-        product = ops.cast(columns, dtype) @ ops.cast(matrix, dtype)
-        return ops.cast(product, self.dtype)
+    Attributes:
+        order: The terms that a call takes, (terms,) or (blocks, terms), before the axis of rows.
+    """
 
-    def _take(self, x: Tensor, index: np.ndarray) -> Tensor:
-        if np.array_equal(index.ravel(), np.arange(x.shape[1])):
-            return ops.reshape(x, (-1, *index.shape))
-        return ops.take(x, index, axis=1)
+    def __init__(
+        self, weights: np.ndarray, dtypes: tuple[str, str], rows_first: bool = False
+    ) -> None:
+        self.dtype, self.rows_first = dtypes[1], rows_first
+        self.sum_dtype = "float64" if dtypes == EXACT else dtypes[0]
+        self.order, self.weights = np.arange(len(weights)), weights
+        self.blocks = find_blocks(weights == 0) if weights.shape[1] > 1 else None
+        if self.blocks is not None:
+            self.order = self.blocks.inputs
+            in_blocks = weights.ravel()[self.blocks.edges] * self.blocks.mask
+            self.weights = in_blocks.reshape(*self.order.shape, -1)
 
-    def _constant(self, array: np.ndarray) -> Tensor:
-        return ops.convert_to_tensor(array.astype(self.dtype))
+    def __call__(self, terms: Tensor) -> Tensor:
+        """Return (units, rows)."""
+        weights = self.weights if self.rows_first else self.weights.swapaxes(-1, -2)
+        matrix = ops.cast(_constant(weights, self.sum_dtype), self.dtype)
+        if self.rows_first:
+            total = ops.swapaxes(ops.cast(ops.swapaxes(terms, -1, -2), self.dtype) @ matrix, -1, -2)
+        else:
+            total = matrix @ ops.cast(terms, self.dtype)
+        if self.blocks is not None:
+            total = ops.reshape(total, (len(weights) * self.weights.shape[-1], -1))
+            total = _take(total, self.blocks.units)
+        return ops.cast(total, self.sum_dtype)
 
-    def _constant_or_scalar(self, array: np.ndarray) -> Tensor:
-        """Return a constant, as a scalar if all its entries are equal.
 
-        ONNX Runtime broadcasts a scalar four times as fast as a vector.
-        """
-        return self._constant(array if np.ptp(array) else np.array(array.flat[0]))
+def _exact_step(largest: np.ndarray | float) -> np.ndarray:
+    """Return a power of two whose multiples float64 holds exactly up to twice `largest`."""
+    return 2.0 ** (np.ceil(np.log2(np.maximum(largest, 1e-200))) - 52)
+
+
+def _differences(array: np.ndarray) -> np.ndarray:
+    return np.diff(array, axis=0, prepend=0)
+
+
+def _take(x: Tensor, index: np.ndarray) -> Tensor:
+    if np.array_equal(index, np.arange(x.shape[0])):
+        return x
+    return _look_up(x, _constant(index, "int32"))
+
+
+def _look_up(table: Tensor, index: Tensor) -> Tensor:
+    """`ops.take` along the first axis, without the ops that it adds for negative indices."""
+    if keras.backend.backend() == "tensorflow":
+        import tensorflow as tf
+
+        return tf.gather(table, index)
+    return ops.take(table, index, axis=0)
+
+
+def _constant(array: np.ndarray, dtype: str) -> Tensor:
+    return ops.convert_to_tensor(np.ascontiguousarray(array, dtype), dtype)

@@ -7,6 +7,7 @@ from keras import ops
 from keras_monokan import MonoKANDense, MonoKANRegressor, adapt, certify, constrain
 from keras_monokan.spline import ramps
 from keras_monokan.spline.evaluate import monotone_sigmoid
+from keras_monokan.spline.ramp_tables import Intervals
 from tests.helpers import (
     BACKEND,
     array,
@@ -99,3 +100,41 @@ def test_a_layer_in_blocks_computes_all_its_edges(training):
     slopes = compiled(ops.grad(lambda z: layer(z, training=training)))(ops.array(x))
     differences = (edges(x + 1e-6 * np.ones(9)) - edges(x - 1e-6 * np.ones(9))).sum(axis=2) / 2e-6
     assert_close(array(slopes), differences, 1e-4)
+
+
+def with_uneven_knots(units, degree):
+    """Increasing edges. Input 0 has a very long interval, 1 is a line and 2 has no effect."""
+    layer = MonoKANDense(units, "increasing", num_knots=7, degree=degree, base_activation=None)
+    layer.build((None, 4))
+    layer.set_knots(np.array([[-3, -1.1, -1, 0.3, 0.7, 2, 900]] + [np.arange(1, 8) / 3] * 3))
+    curves = scramble(layer).curves()
+    for slopes in (curves.slopes, curves.mid_slopes):
+        slopes[:, 1], slopes[:, 2] = 0.7, 0
+    if degree == 2:  # only the ends and the middle knot of input 3 are needed
+        curves.slopes[:, 3] = np.interp(range(7), [0, 3, 6], [0.3, 2, 0])[:, None]
+    layer.set_curves(curves)
+    return layer
+
+
+@pytest.mark.only_on("tensorflow")
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("units", [1, 5])
+def test_exact_sums_never_fall_from_one_interval_to_the_next(units, degree):
+    layer = with_uneven_knots(units, degree)
+    edges, frozen = layer.edges(), layer.frozen(wide=True)
+    for column, knots in enumerate(edges.knots.astype("float32")):
+        around = knots.view("int32")[:, None] + np.arange(-2000, 2000, dtype="int32")
+        values = np.append(around.view("float32"), np.linspace(-5, 5, 999, dtype="float32"))
+        x = np.full((len(values), 4), 0.5, "float32")
+        x[:, column] = np.sort(values)
+        outputs, expected = array(frozen(x)), edges(x).sum(axis=1) + edges.bias
+        assert (np.diff(outputs, axis=0) >= 0).all()
+        assert_close(outputs, expected)
+
+
+def test_an_input_keeps_only_the_knots_at_which_its_slope_has_a_corner():
+    edges = with_uneven_knots(5, degree=2).edges()
+    kept = Intervals.of(edges, 3, 2, "float32").knots
+    np.testing.assert_array_equal(kept, edges.knots[3, [0, 3, 6]])
+    edges.slopes[3] = 1 + 5e-7 * np.arange(-3, 4)[:, None] ** 2  # slight corners that add up
+    assert len(Intervals.of(edges, 3, 2, "float32").knots) > 2
