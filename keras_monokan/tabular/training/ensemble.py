@@ -116,13 +116,18 @@ class Ensemble:
 
     def inputs(self, x: EncodedRows, size: int) -> tuple[np.ndarray, np.ndarray]:
         """The splines' inputs and the flags, in batches of `size`: (batches, parts, size)."""
-        parts = x.expand(self.parts, "float32")
-        flags = (parts[self.flag_inputs] - self.flag_means[:, None]) / self.flag_ranges[:, None]
-        splined, flags = (
-            np.ascontiguousarray(part.reshape(len(part), len(x) // size, size).swapaxes(0, 1))
-            for part in (parts[self.spline_inputs], flags)
-        )
-        return splined, flags
+        x, batches = x.by_column(), len(x) // size
+
+        def in_batches(inputs: np.ndarray) -> np.ndarray:
+            values = np.empty((batches, len(inputs), size), "float32")
+            for position, index in enumerate(inputs):
+                values[:, position] = x.values(self.parts[index]).reshape(batches, size)
+            return values
+
+        flags = in_batches(self.flag_inputs)
+        flags -= self.flag_means[:, None]
+        flags /= self.flag_ranges[:, None]
+        return in_batches(self.spline_inputs), flags
 
     def scores(self, x: EncodedRows) -> np.ndarray:
         """Each member's scores, (rows, members * scores)."""

@@ -15,7 +15,7 @@ from keras_monokan.tabular.training.encoded_rows import EncodedRows
 from keras_monokan.tabular.training.folds import ENOUGH, Partition, partition_rows
 from keras_monokan.tabular.training.hyperparameters import Hyperparameters
 
-MAX_VALIDATION_ROWS = 32_768  # or as many as one round trains on, if that is more
+MAX_VALIDATION_ROWS = 32_768  # or a third of those that one round trains on, if that is more
 MIN_DESIGN_EFFECT = 1e-6
 
 
@@ -78,7 +78,7 @@ def split_rows(
         validation = training._replace(weights=training.weights * held_out)
         size = min(float(validation.weights.sum()), size)
         training = training._replace(weights=training.weights * ~held_out)
-    limit = max(MAX_VALIDATION_ROWS, parameters.batch_size * parameters.steps_per_round)
+    limit = max(MAX_VALIDATION_ROWS, parameters.batch_size * parameters.steps_per_round // 3)
     validation = dispersion_rows = validation.subsample(loss, limit)
 
     limits = MIN_DESIGN_EFFECT, np.inf
