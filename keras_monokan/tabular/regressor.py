@@ -40,6 +40,7 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
         special_values: `{column: [codes]}`. Each code, such as -999, gets a learned value outside
             the order, as a missing value does.
         hidden_units: The widths of one member's hidden layers. `()` gives an additive model.
+            "auto" adds deeper members where the validation rows show fine detail.
         num_knots: Knots per column.
         n_members: How many small networks an ensemble trains side by side and averages.
         smoothness: The strength of `CurvePenalty`'s smoothness term. It counts against the loss
