@@ -188,6 +188,7 @@ def test_in_a_pipeline_and_a_grid_search():
 @pytest.mark.only_on("torch")
 def test_two_hidden_layers_merge_into_the_members_average(monkeypatch):
     monkeypatch.setattr("keras_monokan.tabular.training.fit.compact_network", lambda n, *_: n)
+    monkeypatch.setattr("keras_monokan.tabular.training.fit.choose_level_factors", lambda *_: {})
     average, kept = Ensemble.average, []
     monkeypatch.setattr(Ensemble, "average", lambda self: kept.append(self) or average(self))
     table, y = loans(100)
