@@ -116,8 +116,7 @@ def test_ensembles_of_unequal_depth_merge_into_one_certified_model(claim, monkey
         return replace(blend, ensembles=shares, linear=line)
 
     recorded = record_blends(monkeypatch, use_all)
-    monkeypatch.setattr(fitting, "DETAIL_NATS", -np.inf)
-    monkeypatch.setattr(fitting, "DETAIL_SHARE_OF_LOSS", -np.inf)
+    monkeypatch.setattr(fitting, "gains_from_detail", lambda *_: True)
     x = normal(600, 3)
     y = np.tanh(x[:, 0]) - x[:, 1] + x[:, 2] ** 2
     model = MonoKANRegressor({0: 1, 1: -1}, **claim, **{**QUICK, "max_epochs": 3}).fit(x, y)
@@ -135,6 +134,15 @@ def test_the_deep_ensemble_is_trained_only_for_fine_detail(monkeypatch):
     for signal in (np.sin(9 * x[:, 0]), np.tanh(x[:, 0])):
         model = MonoKANRegressor(n_members=2, max_epochs=60, random_state=0)
         model.fit(x, signal + 0.1 * normal(640, seed=1))
+    assert [len(ensembles) for _, ensembles in recorded] == [3, 2]
+
+
+def test_clustered_rows_get_a_deep_ensemble_unless_the_clusters_are_groups(monkeypatch):
+    recorded, person = record_blends(monkeypatch), np.arange(600) // 3
+    x = normal(200, 3)[person] + 0.01 * normal(600, 3, seed=1)
+    y = normal(200, seed=2)[person] + 0.5 * normal(600, seed=3)
+    for groups in (None, person):
+        MonoKANRegressor(**{**QUICK, "max_epochs": 2}).fit(x, y, groups=groups)
     assert [len(ensembles) for _, ensembles in recorded] == [3, 2]
 
 

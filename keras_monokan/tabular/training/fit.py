@@ -1,6 +1,6 @@
 """The whole of training: target encoding, ensembles, a linear model, their blend, calibration."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,15 +20,13 @@ from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.direction_check import contradicted_directions
 from keras_monokan.tabular.training.ensemble import Ensemble
 from keras_monokan.tabular.training.exposure import as_rates
+from keras_monokan.tabular.training.fine_detail import gains_from_detail, neighbours_share_errors
 from keras_monokan.tabular.training.folds import partition_rows
 from keras_monokan.tabular.training.hyperparameters import Hyperparameters, choose_hyperparameters
 from keras_monokan.tabular.training.network import Network
 from keras_monokan.tabular.training.target_encoding import add_target_encoding
 from keras_monokan.tabular.training.training_loop import ProgressEstimate, train
-from keras_monokan.tabular.training.validation_split import Split, split_rows
-
-# The fine ensemble must beat the smooth one by both, for the deep one to be worth its time.
-DETAIL_NATS, DETAIL_SHARE_OF_LOSS = 100.0, 0.01
+from keras_monokan.tabular.training.validation_split import split_rows
 
 
 class TrainingResult(NamedTuple):
@@ -74,10 +72,24 @@ def train_network(
     columns, x = add_calendar_effects(columns, x, data, partition, loss, shapes.selected)
     split = split_rows(columns, x, data, partition, validation_data, loss, candidates[0])
 
-    def new_ensemble(parameters: Hyperparameters) -> Ensemble:
-        return Ensemble(columns, x, loss, parameters, claim, shapes.selected, generator)
+    ensembles: list[Ensemble] = []
+    histories: list[list[float]] = []
 
-    ensembles, histories = _train_ensembles(candidates, new_ensemble, split, bar)
+    def train_each(chosen: Sequence[Hyperparameters]) -> None:
+        estimate = ProgressEstimate(bar, len(chosen))
+        for parameters in chosen:
+            ensembles.append(
+                Ensemble(columns, x, loss, parameters, claim, shapes.selected, generator)
+            )
+            histories.append(train(ensembles[-1], split, estimate))
+
+    candidates = candidates if split.holds_out else candidates[:1]
+    train_each(candidates[:2])
+    if deep := candidates[2:]:
+        fine, (smooth_loss, fine_loss) = ensembles[1], map(np.nanmin, histories)
+        gains = gains_from_detail(smooth_loss, fine_loss, fine.dispersion / split.validation_size)
+        if gains or neighbours_share_errors(fine, x, data, partition.groups):
+            train_each(deep)
     best, history = min(zip(ensembles, histories, strict=True), key=lambda pair: np.nanmin(pair[1]))
     blend = Blend([(best, 1.0)], None, best)
     if split.holds_out:
@@ -96,24 +108,3 @@ def train_network(
             )
         loss = loss.calibrated(scores, data.y, calibration_weights)
     return TrainingResult(columns, network, loss, best.claim, history, contradicted)
-
-
-def _train_ensembles(
-    candidates: Sequence[Hyperparameters],
-    new_ensemble: Callable[[Hyperparameters], Ensemble],
-    split: Split,
-    bar: Any,
-) -> tuple[list[Ensemble], list[list[float]]]:
-    """The ensembles that are worth training, and the validation losses of each."""
-    candidates = candidates if split.holds_out else candidates[:1]
-    first, deep = candidates[:2], candidates[2:]
-    ensembles = [new_ensemble(parameters) for parameters in first]
-    progress = ProgressEstimate(bar, len(first))
-    histories = [train(ensemble, split, progress) for ensemble in ensembles]
-    if deep:
-        smooth_loss, fine_loss = map(np.nanmin, histories)
-        nat = ensembles[1].dispersion / split.validation_size
-        if smooth_loss - fine_loss > max(DETAIL_NATS * nat, DETAIL_SHARE_OF_LOSS * abs(fine_loss)):
-            ensembles.append(new_ensemble(deep[0]))
-            histories.append(train(ensembles[-1], split, ProgressEstimate(bar, 1)))
-    return ensembles, histories
