@@ -257,12 +257,18 @@ def pupils():
     return make_table(frame, "math", ["year"])
 
 
+def doctor_visits():
+    """Rows come in clusters: families return year after year, without an identifier."""
+    frame = packaged("Ecdat", "DoctorContacts")
+    return make_table(frame, "mdu", ["ndisease"], ["lc"], loss="poisson")
+
+
 TABLES = {
     load.__name__: load
     for load in (
         *(heart, auto_mpg, diabetes, esl, house_prices, concrete, mortgages, ames, wage),
         *(credit_scoring, churn, compas, computers, bad_loans, hotel_rates, health_visits),
         *(weekly_wage, credit_default, diamonds, blog, lectures, births, loan),
-        *(storms, weather, panel_wages, air_fares, pupils),
+        *(storms, weather, panel_wages, air_fares, pupils, doctor_visits),
     )
 }
