@@ -9,7 +9,7 @@ from keras_monokan.tabular.training.ensemble import Ensemble
 from keras_monokan.tabular.training.shrinkage import Residuals
 
 MIN_GAIN_NATS, MIN_GAIN_SHARE = 100.0, 0.01
-MIN_CORRELATION, MIN_Z_SCORE = 0.15, 5.0
+MIN_CORRELATION, MIN_Z_SCORE, OUTLIER_DEVIATIONS = 0.15, 5.0, 3.0
 CHECKED_ROWS, MAX_NEIGHBOURS, MAX_VALUES = 2000, 100_000, 4_000_000
 
 
@@ -40,9 +40,12 @@ def neighbours_share_errors(
     if not len(rows):
         return False
     own, other = residuals(rows), residuals(neighbours)
-    products = (own * other).sum(axis=1)
-    for_correlation = MIN_CORRELATION * np.linalg.norm(own) * np.linalg.norm(other)
-    return bool(products.sum() > max(for_correlation, MIN_Z_SCORE * np.linalg.norm(products)))
+    if np.sum(own * other) <= MIN_CORRELATION * np.linalg.norm(own) * np.linalg.norm(other):
+        return False
+    # One pair of outliers could cause that correlation, or inflate its standard error.
+    limit = OUTLIER_DEVIATIONS * np.sqrt(np.mean(own**2))
+    products = (own.clip(-limit, limit) * other.clip(-limit, limit)).sum(axis=1)
+    return bool(products.sum() > MIN_Z_SCORE * np.linalg.norm(products))
 
 
 def _nearest_neighbours(points: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
