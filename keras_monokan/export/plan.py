@@ -10,15 +10,13 @@ import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
-import keras_monokan
 from keras_monokan import types
 from keras_monokan._backend.inference import ModelRunner
 from keras_monokan._backend.retracing import nested_layers
-from keras_monokan._utils.files import weights_sha256
 from keras_monokan._utils.sampling import as_model_inputs
+from keras_monokan.export.certified import prove_for_export, require_distinct_special_values
 from keras_monokan.export.tensor_names import make_unique
 from keras_monokan.proof.bound_propagation import propagate
-from keras_monokan.proof.certify import prove
 from keras_monokan.proof.keras_calls import input_structure
 from keras_monokan.proof.lookup_ids import valid_ids
 from keras_monokan.proof.runtime_probe import NotRunError, Probe, make_probe
@@ -171,15 +169,8 @@ def make_plan(
 ) -> tuple[keras.Model, ExportPlan]:
     """Prove the claim, and return the Keras model with its plan. Raises if the proof fails."""
     network = keras_model(model)
-    # With no claim, the certificate still says what the weights prove.
-    proof = prove(model, claim if isinstance(model, TableHolder) else claim.or_nothing())
+    proof, record = prove_for_export(model, claim)
     certificate = proof.certificate
-    if not certificate.holds:
-        raise ValueError(f"Nothing was exported, since the claim does not hold.\n{certificate}")
-    record = certificate.to_dict() | {
-        "keras_monokan_version": keras_monokan.__version__,
-        "weights_sha256": weights_sha256(network),
-    }
     if isinstance(model, TableHolder):
         plan = _plan_for_estimator(model.table_model(), record, certificate.output_bounds, sample)
     else:
@@ -282,13 +273,7 @@ def _plan_for_estimator(
     table: TableModel, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
 ) -> ExportPlan:
     columns = table.columns
-    for column in columns:
-        if len(set(map(float, column.special_values))) < len(column.special_values):
-            raise ValueError(
-                f"Column {column.name!r} has the special values {list(column.special_values)}, "
-                "which an export's float64 input cannot tell apart. Replace them by shorter ones, "
-                "and fit again."
-            )
+    require_distinct_special_values(columns)
     (matrix,) = synthetic_rows(table.model, trace(table.model))
     for index, column in enumerate(columns):
         for row, code in enumerate([column.unseen, *column.special], index):

@@ -1,0 +1,53 @@
+"""Proves the claim before an export, and makes the certificate that the export carries."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras_monokan
+from keras_monokan import types
+from keras_monokan._utils.files import weights_sha256
+from keras_monokan.proof.certify import Proof, prove
+from keras_monokan.proof.step_graph import keras_model
+from keras_monokan.shapes.claim import Claim
+from keras_monokan.tabular.features import Column
+from keras_monokan.tabular.model.table_model import TableHolder, TableModel
+
+
+def prove_for_export(model: types.Model, claim: Claim) -> tuple[Proof, dict[str, Any]]:
+    """The proof, and its certificate as a dict with the package's version and the weights' hash."""
+    network = keras_model(model)
+    # With no claim, the certificate still says what the weights prove.
+    proof = prove(model, claim if isinstance(model, TableHolder) else claim.or_nothing())
+    if not proof.certificate.holds:
+        raise ValueError(
+            f"Nothing was exported, since the claim does not hold.\n{proof.certificate}"
+        )
+    return proof, proof.certificate.to_dict() | {
+        "keras_monokan_version": keras_monokan.__version__,
+        "weights_sha256": weights_sha256(network),
+    }
+
+
+def table_of(estimator: object, function: str) -> TableModel:
+    """The view of a fitted estimator whose columns an export can read."""
+    if not isinstance(estimator, TableHolder):
+        advice = "For a Keras model, use `to_onnx` or `to_saved_model`."
+        if hasattr(estimator, "steps") or hasattr(estimator, "best_estimator_"):
+            advice = "Pass a search's `best_estimator_`. A pipeline's other steps are not exported."
+        raise TypeError(
+            f"`{function}` needs a fitted MonoKANRegressor or MonoKANClassifier as `estimator`. "
+            f"Received: {type(estimator).__name__}. {advice}"
+        )
+    table = estimator.table_model()
+    require_distinct_special_values(table.columns)
+    return table
+
+
+def require_distinct_special_values(columns: Sequence[Column]) -> None:
+    for column in columns:
+        if len(set(map(float, column.special_values))) < len(column.special_values):
+            raise ValueError(
+                f"Column {column.name!r} has the special values {list(column.special_values)}, "
+                "which an export's float64 input cannot tell apart. Replace them by shorter ones, "
+                "and fit again."
+            )
