@@ -32,7 +32,7 @@ class Intervals(NamedTuple):
     def of(cls, edges: Edges, index: int, degree: int, dtype: str) -> "Intervals":
         knots, slopes = edges.knots[index], edges.slopes[index]
         if degree == 2:
-            needed = _needed_knots(knots, slopes, 8 * float(np.finfo(dtype).eps))
+            needed = needed_knots(knots, slopes, 8 * float(np.finfo(dtype).eps))
             knots, slopes = knots[needed], slopes[needed]
         is_even = (np.arange(len(knots) - 1) % 2 == 0)[:, None]
         left, right = slopes[:-1], slopes[1:]
@@ -80,7 +80,7 @@ class Intervals(NamedTuple):
         return np.transpose(entries, (2, 0, 1))
 
 
-def _needed_knots(knots: np.ndarray, slopes: np.ndarray, tolerance: float) -> np.ndarray:
+def needed_knots(knots: np.ndarray, slopes: np.ndarray, tolerance: float) -> np.ndarray:
     """Return the indices of the ends, and of the knots at which any edge's slope has a corner."""
 
     def is_corner(at: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
