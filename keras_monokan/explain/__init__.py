@@ -1,5 +1,6 @@
 """See, read and simplify what a Keras model or a fitted estimator has learned."""
 
+from keras_monokan.explain.actual_expected import actual_vs_expected
 from keras_monokan.explain.attribution import attribute, feature_importance
 from keras_monokan.explain.effects import effect_table
 from keras_monokan.explain.inversion import solve
@@ -14,6 +15,7 @@ from keras_monokan.explain.reporting.page import report
 from keras_monokan.explain.symbolic import formula
 
 __all__ = [
+    "actual_vs_expected",
     "attribute",
     "effect_table",
     "feature_importance",

@@ -98,6 +98,10 @@ class ModelView:
         """The positions of all columns except the exposure."""
         return [k for k, column in enumerate(self.columns) if column.kind != "exposure"]
 
+    @property
+    def has_exposure(self) -> bool:
+        return len(self.predictors) < len(self.columns)
+
     def at_unit_exposure(self, matrix: np.ndarray) -> np.ndarray:
         """The same rows with their exposure set to 1."""
         return np.where(np.isin(np.arange(matrix.shape[1]), self.predictors), matrix, 1.0)
