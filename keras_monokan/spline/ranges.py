@@ -6,6 +6,8 @@ from keras_monokan.spline.edges import Edges
 
 EPS = np.finfo(float).eps
 
+STRAIGHT_TOLERANCE = 4e-7  # relative to a spline's largest slope
+
 
 def slope_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and greatest derivative of each spline on the real line, (inputs, units).
@@ -48,4 +50,4 @@ def knot_span_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
 def is_straight(edges: Edges) -> np.ndarray:
     """Return which splines are straight lines up to float32 rounding, (inputs, units)."""
     controls = np.concatenate([edges.slopes, edges.mid_slopes], axis=1)
-    return np.ptp(controls, axis=1) <= 4e-7 * abs(controls).max(axis=1)
+    return np.ptp(controls, axis=1) <= STRAIGHT_TOLERANCE * abs(controls).max(axis=1)

@@ -1,14 +1,12 @@
 """The parts into which the encoder expands a column. Each part is one input of the network.
 
 One class holds every form of a part, so that the forms can be compared side by side: NumPy for
-training, Keras ops for the model, steps for the proof, and SymPy for `formula`.
+training and for `FlatModel`, Keras ops for the model, and steps for the proof.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from types import ModuleType
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from keras import ops
@@ -19,16 +17,11 @@ from keras_monokan.proof.steps import Gather, Opaque
 from keras_monokan.shapes import activations
 from keras_monokan.shapes.arguments import OPEN, Bounds
 from keras_monokan.spline.grid import Constant
-from keras_monokan.tabular.features.calendar_index import CYCLES, HOUR_SLACK, CalendarIndex, Period
+from keras_monokan.tabular.features.calendar_index import CalendarIndex, Period
 from keras_monokan.types import Tensor
-
-if TYPE_CHECKING:
-    from sympy import Expr
 
 # From each part's column, (rows, parts), to the parts' values. A missing value is NaN.
 TensorForm = Callable[[Tensor], Tensor]
-# Makes the SymPy number for a category's code, which prints as its label.
-LevelSymbol = Callable[[int, str], "Expr"]
 FLOAT32_MARGIN = 1.000001  # on the bounds of a table, whose entries float32 rounds
 
 
@@ -66,10 +59,6 @@ class Part:
 
         An empty list says that each part is the column itself.
         """
-        raise NotImplementedError
-
-    def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
-        """The part for a value `x` that is not missing. `x` still includes the column's origin."""
         raise NotImplementedError
 
 
@@ -110,13 +99,6 @@ class ValuePart(Part):
             return []
         return [b.activate(_select(b, table, part), activations.clip(*part.limits))]
 
-    def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
-        value = x - self.origin if self.origin else x
-        special = [(self.fill, _equals(sympy, x, given)) for given in self.special.values()]
-        if self.limits != OPEN:
-            value = sympy.Min(self.limits[1], sympy.Max(self.limits[0], value))
-        return sympy.Piecewise(*special, (value, True))
-
 
 @dataclass(frozen=True)
 class OutOfOrderFlag(Part):
@@ -148,9 +130,6 @@ class MissingFlag(OutOfOrderFlag):
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
         return lambda x: ops.cast(ops.isnan(x), x.dtype)
 
-    def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
-        return sympy.S.Zero
-
 
 @dataclass(frozen=True)
 class SpecialFlag(OutOfOrderFlag):
@@ -170,9 +149,6 @@ class SpecialFlag(OutOfOrderFlag):
     def in_keras(cls, parts: Sequence[Self]) -> TensorForm:
         codes = Constant([part.code for part in parts])
         return lambda x: _equal(x, codes.like(x))
-
-    def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
-        return sympy.Piecewise((1, _equals(sympy, x, self.value)), (0, True))
 
 
 @dataclass(frozen=True)
@@ -208,10 +184,6 @@ class LevelFlag(Part):
     def in_proof(cls, parts: Sequence[Self], b: Builder, table: Ref, name: object) -> list[Ref]:
         return [_unordered(b, table, parts, name, (0.0, 1.0), parts[0].num_levels)]
 
-    def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
-        is_level = sympy.Eq(x, level(self.index, self.label))
-        return sympy.Piecewise((1, is_level), (0, True), evaluate=False)
-
 
 @dataclass(frozen=True)
 class TargetEncodedPart(Part):
@@ -241,14 +213,6 @@ class TargetEncodedPart(Part):
     def in_proof(cls, parts: Sequence[Self], b: Builder, table: Ref, name: object) -> list[Ref]:
         largest = FLOAT32_MARGIN * max(float(abs(part.effects).max()) for part in parts)
         return [_unordered(b, table, parts, name, (-largest, largest), len(parts[0].levels))]
-
-    def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
-        codes = range(self.first_code, len(self.levels))
-        pieces = [
-            (effect, sympy.Eq(x, level(code, self.levels[code])))
-            for code, effect in zip(codes, self.effects.tolist(), strict=False)
-        ]
-        return sympy.Piecewise(*pieces, (0, True), evaluate=False)
 
 
 @dataclass(frozen=True)
@@ -296,22 +260,6 @@ class CalendarPart(Part):
             steps.append(b.add(Opaque, [date], (None, 1), reason=reason, bounds=bounds))
         return steps
 
-    def in_sympy(self, sympy: ModuleType, x: "Expr", level: LevelSymbol) -> "Expr":
-        name, values = self.period["name"], self.period["values"]
-        entry = sympy.floor(x) - self.period["first"]
-        if name == "hour":
-            entry = sympy.floor(24 * x + HOUR_SLACK)
-        if name in CYCLES:
-            entry = sympy.Mod(entry, CYCLES[name], evaluate=False)
-        pieces = [  # a run of equal values is one piece
-            (before, sympy.Lt(entry, end, evaluate=False))
-            for end, (before, after) in enumerate(pairwise([0.0, *values, 0.0]))
-            if before != after
-        ]
-        looked_up = sympy.Piecewise(*pieces, (0, True), evaluate=False)
-        special = [(0, _equals(sympy, x, given)) for given in self.special.values()]
-        return sympy.Piecewise(*special, (looked_up, True), evaluate=False)
-
 
 class _Tables:
     """One lookup table for each part, end to end, with a zero before and after each."""
@@ -336,11 +284,6 @@ def _look_up(table: Sequence[float] | np.ndarray, entries: np.ndarray) -> np.nda
 
 def _equal(x: Tensor, codes: Tensor) -> Tensor:
     return ops.cast(ops.equal(x, codes), x.dtype)
-
-
-def _equals(sympy: ModuleType, x: "Expr", value: float) -> "Expr":
-    """`x == value`, with a number that prints with all its digits."""
-    return sympy.Eq(x, sympy.Float(repr(value)) if value % 1 else sympy.Integer(int(value)))
 
 
 def _if_missing(x: Tensor, fill: Tensor | float, otherwise: Tensor) -> Tensor:

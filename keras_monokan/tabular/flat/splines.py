@@ -2,48 +2,78 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from keras_monokan.shapes.activations import MonotoneActivation, identify
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.ramp_tables import needed_knots
+from keras_monokan.spline.ranges import STRAIGHT_TOLERANCE
 
 KNOT_TOLERANCE = 8 * float(np.finfo("float32").eps)
 MIDDLE_RAMP_STEPS = 2.0**24  # at multiples of its inverse, rounding cannot make that ramp fall
 
 
+class BaseTerm(NamedTuple):
+    """`weights * activation((x - center) / scale)`. An estimator's layers have none."""
+
+    weights: np.ndarray
+    center: float
+    scale: float
+    activation: MonotoneActivation
+
+
 @dataclass(frozen=True)
 class Spline:
-    """The edges from one input to the units that it affects. Each is zero at the first knot.
+    """The edges from one input to the units that it affects. Each spline is 0 at the first knot.
 
     Attributes:
         knots: (K,), only those at which some edge needs one. A straight line has two.
         units: The indices of those units, (n,).
         slopes: At the knots, (K, n). Each edge goes on as a straight line beyond the outer knots.
         mid_slopes: A cubic's third control slope in each interval, (K - 1, n). None if quadratic.
+        base: A term that is added to the splines, and that the tables leave out.
     """
 
     knots: np.ndarray
     units: np.ndarray
     slopes: np.ndarray
     mid_slopes: np.ndarray | None
+    base: BaseTerm | None = None
 
     @classmethod
     def of(cls, edges: Edges, index: int, degree: int) -> "Spline | None":
         """The edges from input `index`, or None if all are flat."""
         knots, slopes, mid = edges.knots[index], edges.slopes[index], edges.mid_slopes[index]
-        units = np.flatnonzero(slopes.any(axis=0) | mid.any(axis=0))
+        weights = edges.base_weight[index]
+        units = np.flatnonzero(slopes.any(axis=0) | mid.any(axis=0) | (weights != 0))
         if not len(units):
             return None
+        base = None
+        if weights.any():
+            activation = identify(edges.base_activation)
+            assert activation is not None  # `formula` refuses the others before it comes here
+            base = BaseTerm(
+                weights[units], edges.base_center[index], edges.base_scale[index], activation
+            )
         if degree == 3:
-            return cls(knots, units, slopes[:, units], mid[:, units])
+            return cls(knots, units, slopes[:, units], mid[:, units], base)
         needed = needed_knots(knots, slopes, KNOT_TOLERANCE)
-        return cls(knots[needed], units, slopes[np.ix_(needed, units)], None)
+        return cls(knots[needed], units, slopes[np.ix_(needed, units)], None, base)
 
     @property
     def degree(self) -> int:
         return 2 if self.mid_slopes is None else 3
+
+    @cached_property
+    def is_straight(self) -> np.ndarray:
+        """Which splines are straight lines up to float32 rounding, (n,)."""
+        controls = (
+            self.slopes if self.mid_slopes is None else np.vstack([self.slopes, self.mid_slopes])
+        )
+        return np.ptp(controls, axis=0) <= STRAIGHT_TOLERANCE * abs(controls).max(axis=0)
 
     @cached_property
     def anchors(self) -> np.ndarray:
@@ -101,6 +131,8 @@ class Spline:
         total = self.ramp_table[row, 0]
         for index, ramp in enumerate(ramps, 1):
             total = total + self.ramp_table[row, index] * ramp[:, None]
+        if base := self.base:
+            total = total + base.activation((x - base.center) / base.scale)[:, None] * base.weights
         return total
 
     def in_all_units(self, x: ArrayLike, count: int) -> np.ndarray:
