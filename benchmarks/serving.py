@@ -10,10 +10,11 @@ import numpy as np
 import onnxruntime
 import tensorflow as tf
 
+from benchmarks.compiled import CompiledModel
 from benchmarks.peers import deal_folds, for_trees, lightgbm_member
 from benchmarks.tables import credit_default
 from keras_monokan import MonoKANClassifier
-from keras_monokan.export import to_onnx, to_saved_model
+from keras_monokan.export import to_c, to_onnx, to_saved_model
 
 ROUNDS = 7  # in which the runtimes take turns
 
@@ -27,6 +28,7 @@ def serving():
     trees = lightgbm_member(prepare(x), y, deal_folds(y, 0) == 0, data.directions, 0, data.loss)
     with tempfile.TemporaryDirectory() as folder:
         session = onnxruntime.InferenceSession(to_onnx(model, Path(folder, "model.onnx")))
+        compiled = CompiledModel(to_c(model, Path(folder, "model.c")), outputs=2)
         # A session on the signature is how TF Serving runs it, without Python's function wrapper.
         graph = tf.compat.v1.Session(graph=tf.Graph())
         loaded = tf.compat.v1.saved_model.load(graph, ["serve"], str(to_saved_model(model, folder)))
@@ -47,7 +49,9 @@ def serving():
             .apply(lambda c: c.cat.codes if c.dtype == "category" else c)
             .to_numpy(float)
         )
+        matrix = compiled.encode(rows)
         calls = {
+            "the C file, on an array": lambda m=matrix: compiled.predict(m),
             "ONNX Runtime": lambda f=feeds: session.run(["probabilities"], f),
             "SavedModel in a TensorFlow session": lambda f=feeds: served(*f.values()),
             f"LightGBM {lightgbm.__version__}, on an array": lambda c=codes: trees.predict(c),

@@ -1,5 +1,6 @@
-"""Exports a certified model for TF Serving or ONNX Runtime, from any backend."""
+"""Exports a certified model for TF Serving or ONNX Runtime, or as SQL, C or a workbook."""
 
+from keras_monokan.export.c_source import to_c
 from keras_monokan.export.publish import to_onnx, to_saved_model
 
-__all__ = ["to_onnx", "to_saved_model"]
+__all__ = ["to_c", "to_onnx", "to_saved_model"]

@@ -39,6 +39,11 @@ def table_of(estimator: object, function: str) -> TableModel:
             f"Received: {type(estimator).__name__}. {advice}"
         )
     table = estimator.table_model()
+    if any(layer.base_activation is not None for layer in table.layers):
+        raise ValueError(
+            f"`{function}` cannot express the base terms in a model from a KerasTuner search. "
+            "Fit a MonoKANRegressor or MonoKANClassifier, or use `to_onnx` or `to_saved_model`."
+        )
     require_distinct_special_values(table.columns)
     return table
 
