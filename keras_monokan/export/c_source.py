@@ -17,12 +17,13 @@ from keras_monokan.export.certified import prove_for_export, table_of
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular.features.calendar_index import FARTHEST, HOUR_SLACK
-from keras_monokan.tabular.features.column import LARGEST
+from keras_monokan.tabular.features.column import LARGEST_AT_PREDICT
 from keras_monokan.tabular.flat import FlatModel, NumberColumn, Spline, TextColumn
 from keras_monokan.tabular.model.table_model import TableModel
 
 FLAGS = "-std=c99 -O3 -ffp-contract=off"
 STRING_CHUNK = 60
+MAX_BLOCK_ROWS, MAX_BLOCK_VALUES = 32, 1024  # those values are on the stack
 CONTENTS = {"date": "days since 1970 in UTC", "duration": "days", "exposure": "the exposure"}
 
 
@@ -76,19 +77,22 @@ class _Source:
 
     def text(self, certificate: Mapping[str, Any]) -> str:
         flat, prefix, degree = self.flat, self.prefix, self.table.layers[0].degree
-        row = _function("static int predict_row(const double *x, double *out)", self._predict_row())
+        block = "static void predict_block(const double *x, int rows, double *out)"
+        widths = [len(flat.bias), *(len(layer.bias) for layer in flat.layers)]
+        block_rows = int(np.clip(MAX_BLOCK_VALUES // sum(widths), 1, MAX_BLOCK_ROWS))
         level = f"int {prefix}_level(size_t column, const char *label)"
         predict = f"void {prefix}_predict(const double *x, size_t rows, double *out)"
         getter = f"const char *{prefix}_certificate(void)"
         functions = [
-            row,
+            _function(block, self._predict_block(widths)),
             _function(level, self._level()),
             _function(
                 predict,
                 [
-                    "for (; rows > 0; rows--, x += COLUMNS, out += OUTPUTS)",
-                    "    if (!predict_row(x, out))",
-                    "        for (int k = 0; k < OUTPUTS; k++) out[k] = NAN;",
+                    "for (size_t done = 0; done < rows; done += BLOCK) {",
+                    "    int count = rows - done < BLOCK ? (int)(rows - done) : BLOCK;",
+                    "    predict_block(x + done * COLUMNS, count, out + done * OUTPUTS);",
+                    "}",
                 ],
             ),
             _function(getter, self._certificate(certificate)),
@@ -102,8 +106,9 @@ class _Source:
             "#endif\n",
             f"{predict};\n{level};\n{getter};\n",
             f"#define COLUMNS {len(flat.columns)}\n#define OUTPUTS {self.num_outputs}",
-            f"#define DEGREE {degree}",
-            f"#define LARGEST {LARGEST!r}\n#define FARTHEST_DAY {FARTHEST!r}",
+            f"#define DEGREE {degree}\n#define BLOCK {block_rows} /* rows at a time */",
+            "#define EACH_ROW for (int r = 0; r < rows; r++)",
+            f"#define LARGEST {LARGEST_AT_PREDICT:g}\n#define FARTHEST_DAY {FARTHEST!r}",
             f"#define HOUR_SLACK {HOUR_SLACK}f\n",
         ]
         runtime = files("keras_monokan.export").joinpath("c_runtime.c").read_text()
@@ -139,33 +144,60 @@ class _Source:
         ]
         return "/* " + "\n".join(f" * {line}".rstrip() for line in lines)[3:] + "\n */\n"
 
-    def _predict_row(self) -> Iterator[str]:
+    def _predict_block(self, widths: list[int]) -> Iterator[str]:
         flat = self.flat
-        layers = [flat.bias, *(layer.bias for layer in flat.layers)]
-        for depth, bias in enumerate(layers):
-            yield f"double layer{depth}[{len(bias)}] = {{{_numbers(bias, indent=8)}}};"
-        yield "double value;"
+        yield "double code[BLOCK] = {0}, input[BLOCK] = {0};"
+        yield "int is_valid[BLOCK];"
+        yield "(void)x, (void)code, (void)input, (void)add_spline; /* not every model uses them */"
+        yield "EACH_ROW is_valid[r] = 1;"
+        for depth, bias in enumerate([flat.bias, *(layer.bias for layer in flat.layers)]):
+            yield f"double layer{depth}[BLOCK * {len(bias)}];"
+            yield f"EACH_ROW for (int j = 0; j < {len(bias)}; j++)"
+            yield f"    layer{depth}[r * {len(bias)} + j] = {self._array(bias)}[j];"
         for position, column in enumerate(flat.columns):
+            value = f"x[r * COLUMNS + {position}]"
             yield f"\n/* {_quoted(str(column.column.name))} */"
-            yield f"value = x[{position}];"
-            if isinstance(column, TextColumn):
-                yield from self._text_column(column)
-            else:
-                yield from self._number_column(column, position == flat.exposure)
+            if position == flat.exposure:
+                yield f"EACH_ROW is_valid[r] &= {value} >= 0 && {value} <= LARGEST;"
+            if column.has_effect:
+                yield from self._column(column, value, widths[0])
         for depth, layer in enumerate(flat.layers):
             yield ""
             for unit, spline in enumerate(layer.splines):
                 if spline is not None:
-                    yield self._add_spline(spline, f"layer{depth}[{unit}]", f"layer{depth + 1}")
-        yield ""
-        yield from self._link(f"layer{len(flat.layers)}", len(layers[-1]))
-        yield "return 1;"
+                    x, units = f"layer{depth} + {unit}", f"layer{depth + 1}"
+                    yield self._add_spline(spline, x, widths[depth], units, widths[depth + 1])
+        yield "\nfor (int r = 0; r < rows; r++, out += OUTPUTS) {"
+        yield f"    const double *score = layer{len(flat.layers)} + r * {widths[-1]};"
+        yield from (f"    {line}" for line in self._link(widths[-1]))
+        yield "    for (int k = 0; k < OUTPUTS && !is_valid[r]; k++) out[k] = NAN;"
+        yield "}"
 
-    def _number_column(self, column: NumberColumn, is_exposure: bool) -> Iterator[str]:
-        if is_exposure:
-            yield "if (!(value >= 0 && value <= LARGEST)) return 0;"
-        if not column.has_effect:
-            return
+    def _column(self, column: NumberColumn | TextColumn, value: str, units: int) -> Iterator[str]:
+        """A row gets a fixed effect, or else a code for the column's splines, or both."""
+        yield "EACH_ROW {"
+        yield f"    double value = {value}, *unit = layer0 + r * {units};"
+        yield "    code[r] = NAN;"
+        cases = self._levels(column) if isinstance(column, TextColumn) else self._values(column)
+        yield from (f"    {line}" for line in cases)
+        yield "}"
+        if isinstance(column, NumberColumn) and column.spline is not None:
+            x = "code" if column.limits == OPEN else "input"
+            if column.limits != OPEN:
+                yield f"EACH_ROW input[r] = {_clipped('code[r]', column.limits)};"
+            yield self._add_spline(column.spline, x, 1, "layer0", units)
+        for lookup in column.lookups:
+            entry = "code[r]"
+            if lookup.index is not None:
+                shift, hourly, first, cycle, _ = map(float, lookup.index)
+                entry = (
+                    f"calendar_entry({entry}, {shift!r}f, {hourly:.0f}, {first!r}f, {cycle:.0f})"
+                )
+            found = f"look_up({self._array(lookup.values)}, {len(lookup.values)}, {entry})"
+            yield f"EACH_ROW input[r] = {found};"
+            yield self._add_spline(lookup.spline, "input", 1, "layer0", units)
+
+    def _values(self, column: NumberColumn) -> Iterator[str]:
         yield f"if (isnan(value)) {self._add_effect(column.missing)}"
         for special in column.special:
             tests = [
@@ -173,37 +205,26 @@ class _Source:
                 for low, high in special.ranges
             ]
             yield f"else if ({' || '.join(tests)}) {self._add_effect(special.effect)}"
-        yield "else if (fabs(value) > LARGEST) return 0;"
-        yield "else {"
-        yield f"    value = (float)(value - {_number(column.origin)});"
-        if column.spline is not None:
-            yield f"    {self._add_spline(column.spline, _clipped('value', column.limits))}"
-        for lookup in column.lookups:
-            assert lookup.index is not None
-            shift, hourly, first, cycle, _ = map(float, lookup.index)
-            entry = f"calendar_entry(value, {shift!r}f, {hourly:.0f}, {first!r}f, {cycle:.0f})"
-            yield f"    {self._add_spline(lookup.spline, self._look_up(lookup.values, entry))}"
-        yield "}"
+        yield "else if (fabs(value) > LARGEST) is_valid[r] = 0;"
+        yield f"else code[r] = (float)(value - {_number(column.origin)});"
 
-    def _text_column(self, column: TextColumn) -> Iterator[str]:
-        if not column.has_effect:
-            return
-        units, blank = len(column.unseen), [*column.levels, ""].index("")
-        yield f"if (isnan(value)) value = {blank if blank < len(column.levels) else -1};"
-        yield f"if (value < -1 || value >= {len(column.levels)} || value != (int)value) return 0;"
-        yield f"if (value < 0) {self._add_effect(column.unseen)}"
-        yield "else {"
+    def _levels(self, column: TextColumn) -> Iterator[str]:
+        units, count = len(column.unseen), len(column.levels)
+        blank = column.levels.index("") if "" in column.levels else -1
         row = f"(int)clip(value, 0, {len(column.effects) - 1})"
-        yield f"    add_effect({self._array(column.effects)} + {units} * {row}, {units}, layer0);"
-        for lookup in column.lookups:
-            yield f"    {self._add_spline(lookup.spline, self._look_up(lookup.values, 'value'))}"
+        yield f"if (isnan(value)) value = {blank};"
+        yield f"if (value < -1 || value >= {count} || value != (int)value) is_valid[r] = 0;"
+        yield f"else if (value < 0) {self._add_effect(column.unseen)}"
+        yield "else {"
+        yield f"    add_effect({self._array(column.effects)} + {units} * {row}, {units}, unit);"
+        yield "    code[r] = value;"
         yield "}"
 
-    def _link(self, scores: str, num_scores: int) -> Iterator[str]:
+    def _link(self, num_scores: int) -> Iterator[str]:
         """Statements from the scores to `out`, as `TableModel.outputs` and `.probabilities` do."""
         link, table, count = self.flat.link, self.table, len(self.flat.link.offsets)
         each = f"for (int k = 0; k < {count}; k++)"
-        score = f"{scores}[{'k' if num_scores > 1 else 0}]"
+        score = "score[k]" if num_scores > 1 else "*score"
         yield f"double y[{count}] = {{{_numbers(link.offsets, indent=8)}}};"
         yield f"{each} y[k] += {score} * {_number(link.scale)};"
         if link.quantiles and link.from_top:
@@ -220,7 +241,8 @@ class _Source:
             "sigmoid": "1 / (1 + monotone_exp(-y[k]))",
             "softmax": "y[k] / total",
         }[link.activation]
-        exposure = "" if self.flat.exposure is None else f" * x[{self.flat.exposure}]"
+        position = self.flat.exposure
+        exposure = "" if position is None else f" * x[r * COLUMNS + {position}]"
         target = "out" if table.classes is None else "y"
         yield f"{each} {target}[k] = {_clipped(output, link.bounds)}{exposure};"
         if table.classes is not None:
@@ -240,7 +262,7 @@ class _Source:
                 )
                 entries = [f"    {{{_string(label)}, {codes[label]}}}," for label in sorted(codes)]
                 body = "\n".join(entries or ['    {"", -1},'])
-                self.constants.append(f"static const level {name}[] = {{\n{body}\n}};\n")
+                self.constants.append(f"static const named_code {name}[] = {{\n{body}\n}};\n")
                 yield f"case {position}: return search_levels({name}, {len(codes)}, label);"
         yield "default: return -2;"
         yield "}"
@@ -258,22 +280,20 @@ class _Source:
         return name
 
     def _add_effect(self, effect: np.ndarray) -> str:
-        return f"add_effect({self._array(effect)}, {len(effect)}, layer0);"
+        return f"add_effect({self._array(effect)}, {len(effect)}, unit);"
 
-    def _look_up(self, values: np.ndarray, entry: str) -> str:
-        return f"look_up({self._array(values)}, {len(values)}, {entry})"
-
-    def _add_spline(self, spline: Spline, x: str, layer: str = "layer0") -> str:
+    def _add_spline(self, spline: Spline, x: str, x_stride: int, units: str, stride: int) -> str:
         """The table covers one run of units, which a compiler can vectorise."""
         first, count = spline.units[0], np.ptp(spline.units) + 1
         weights = np.zeros((*spline.ramp_table.shape[:2], count))
         weights[..., spline.units - first] = spline.ramp_table
-        table = np.column_stack(
-            [spline.anchors, 1 / spline.widths, weights.reshape(len(weights), -1)]
-        )
+        is_tail = np.pad(np.zeros(len(spline.knots) - 1), 1, constant_values=1)
+        heads = [spline.anchors, (1 - is_tail) / spline.widths, is_tail]
+        table = np.column_stack([*heads, weights.reshape(len(weights), -1)])
         arrays = f"{self._array(spline.knots)}, {self._array(table)}"
-        fields = f"{len(spline.knots)}, {first}, {count}, {arrays}"
-        return f"add_spline((spline){{{fields}}}, {x}, {layer});"
+        name, fields = f"spline{len(self.constants)}", f"{len(spline.knots)}, {first}, {count}"
+        self.constants.append(f"static const spline {name} = {{{fields}, {arrays}}};\n")
+        return f"add_spline(&{name}, rows, {x}, {x_stride}, {units}, {stride});"
 
 
 def _function(signature: str, statements: Iterable[str]) -> str:

@@ -17,7 +17,7 @@ from keras_monokan.tabular.parsing.cells import require_scalars
 
 # A column this many spreads from zero would lose more than 3 of float32's 7 digits.
 FAR_FROM_ZERO = 1000.0
-LARGEST, SMALLEST_SPREAD = 1e33, 1e-25
+LARGEST, LARGEST_AT_PREDICT, SMALLEST_SPREAD = 1e33, 1e36, 1e-25
 # Left out of a config where empty, so that the report's hash of an older model stays the same.
 OPTIONAL_FIELDS = ("special_values", "magnitudes", "ignored")
 

@@ -9,9 +9,9 @@ import pandas as pd
 from keras_monokan import types
 from keras_monokan.shapes.arguments import Shapes, hint
 from keras_monokan.tabular.features import column_options
-from keras_monokan.tabular.features.column import check_range
+from keras_monokan.tabular.features.column import LARGEST_AT_PREDICT, check_range
 from keras_monokan.tabular.features.drift_warnings import drift_notes
-from keras_monokan.tabular.features.kinds import LARGEST, Column, kind_of
+from keras_monokan.tabular.features.kinds import Column, kind_of
 from keras_monokan.tabular.features.misread_file_warnings import layout_notes, thousands_notes
 from keras_monokan.tabular.parsing.cells import is_blank
 from keras_monokan.tabular.parsing.column_names import Name, match_columns, plain_names
@@ -98,7 +98,7 @@ class TablePreprocessor:
         matrix = np.empty((len(series[0]), len(self.columns)), "float32")
         for index, (column, values) in enumerate(zip(self.columns, series, strict=True)):
             codes = _encode(column, values, notes)
-            huge = codes[abs(codes) > 1e3 * LARGEST]
+            huge = codes[abs(codes) > LARGEST_AT_PREDICT]
             if len(huge):
                 raise ValueError(
                     f"Column {column.name!r} holds {huge[0]:g}, too large for float32."
