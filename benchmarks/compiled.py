@@ -3,6 +3,7 @@
 import ctypes
 import re
 import subprocess
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,16 @@ class CompiledModel:
             for index, (_, values) in enumerate(table.items())
         ]
         return np.ascontiguousarray(np.transpose(columns), float)
+
+    def call_on(self, rows):
+        """A function that predicts these rows. Their address is found only once."""
+        out = np.empty((len(rows), self.outputs))
+        arguments = (
+            rows.ctypes.data_as(ctypes.c_void_p),
+            ctypes.c_size_t(len(rows)),
+            out.ctypes.data_as(ctypes.c_void_p),
+        )
+        return partial(self.function, *arguments)
 
     def predict(self, rows):
         out = np.empty((len(rows), self.outputs))
