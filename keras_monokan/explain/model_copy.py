@@ -71,4 +71,6 @@ def wrap_like_original(view: ModelView, model: keras.Model) -> types.Model:
     estimator = copy.copy(view.estimator)
     state = {name: value for name, value in vars(estimator).items() if name != "model_"}
     vars(estimator).update(copy.deepcopy(state), model_=model)
+    if summary := vars(estimator).get("training_summary_"):
+        summary["predictions"] = None  # they were those of the original
     return estimator

@@ -65,6 +65,7 @@ class MonoKANClassifier(ClassifierMixin, TableEstimator):
             in the order of `class_order_`.
         claim_: The shape arguments that it was fitted with.
         loss_curve_: The best ensemble's validation loss after each round of steps.
+        training_summary_: The size and the histograms of the training rows, for `explain.report`.
 
     Example:
         >>> table = pd.DataFrame({"debt": [0.1, 0.9, 0.3, 0.7]})

@@ -40,6 +40,7 @@ from keras_monokan.tabular.parsing.weights import (
 )
 from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.fit import train_network
+from keras_monokan.tabular.training_summary import summarize_training
 
 SHAPE_ARGUMENTS = ("monotonicity", "convexity", "slope_range", "output_range")
 COLUMN_OPTIONS = ("special_values", "exposure", "extrapolation")
@@ -157,7 +158,8 @@ class TableEstimator(BaseEstimator, TableHolder):
             result = train_network(
                 columns, data, validation_set, target.loss, claim, shapes, settings, generator, bar
             )
-            model = build_model(result).model
+            built = replace(build_model(result), order=target.order)
+            summary = summarize_training(built, result, x, targets, weights)
         warn_once(
             [
                 fit_warnings.direction_note(columns[k], shapes.direction[k], target.order)
@@ -165,7 +167,8 @@ class TableEstimator(BaseEstimator, TableHolder):
             ]
         )
 
-        self.model_ = model
+        self.model_ = built.model
+        self.training_summary_: dict[str, Any] | None = summary
         self.claim_ = {name: asdict(claim)[name] for name in SHAPE_ARGUMENTS}
         self.loss_curve_ = result.history
         self.n_features_in_, self._by_name = len(columns), table.has_names
@@ -327,6 +330,7 @@ class TableEstimator(BaseEstimator, TableHolder):
                 self.__dict__.setdefault(name, parameter.default)
         if "model_" in self.__dict__:
             self.__dict__.setdefault("_target_name", "")
+            self.__dict__.setdefault("training_summary_", None)
         if "classes_" in self.__dict__:
             self.__dict__.setdefault("class_order_", self.classes_)
 

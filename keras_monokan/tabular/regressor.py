@@ -59,6 +59,7 @@ class MonoKANRegressor(RegressorMixin, TableEstimator):
         model_: The Keras model. It takes one float per column: see `docs/tables.md`.
         claim_: The shape arguments that it was fitted with.
         loss_curve_: The best ensemble's validation loss after each round of steps.
+        training_summary_: The size and the histograms of the training rows, for `explain.report`.
 
     Example:
         >>> table = pd.DataFrame({"size": [30, 45, 60, 80], "town": ["a", "b", "a", "b"]})

@@ -180,6 +180,7 @@ def test_format_1_gains_the_newer_arguments():
         assert model.class_order_.tolist() == ["low", "mid", "high"]
         assert model.get_params()["extrapolation"] == "linear"
         assert model.get_params()["class_order"] is None
+        assert model.training_summary_ is None
 
 
 def mixed():
