@@ -58,9 +58,17 @@ def _limits(
         limits = actual * shape / special.gammaincinv(shape, 1 - TAILS).clip(1e-100)
     else:
         per_event = variance / (mean * size**2)
-        events = (actual / per_event).clip(TINY)[None]
-        limits = per_event * _mid_p(special.gammainc, special.gammaincinv, events, events + 1)
-    return np.where(unknown, [[0], [1 if power is None else np.inf]], limits)
+        limits = _poisson_limits(actual, per_event)
+        if power > 1:  # a Tweedie's events grow with its mean, so take their size at the limit
+            growth = (limits[1] / mean).clip(1) ** (power - 1)
+            limits[1] = _poisson_limits(actual, per_event * np.where(actual > 0, growth, 1))[1]
+    return np.where(unknown, [[0.0], [1.0 if power is None else np.inf]], limits)
+
+
+def _poisson_limits(actual: np.ndarray, per_event: np.ndarray) -> np.ndarray:
+    """The limits of means to which each event adds `per_event`."""
+    special, events = _special(), (actual / per_event).clip(TINY)[None]
+    return per_event * _mid_p(special.gammainc, special.gammaincinv, events, events + 1)
 
 
 def _mid_p(
@@ -88,7 +96,7 @@ def _total_variances(outcomes: Outcomes, groups: np.ndarray) -> tuple[np.ndarray
     # What each squared residual would be at a dispersion of 1, since its group's mean was fitted.
     nominal = (shape * (1 - 2 * leverage) + leverage**2 * totals[groups]).clip(0)
     mean = np.bincount(groups, outcomes.sizes * rates) / np.bincount(groups, outcomes.sizes)
-    degrees = len(groups) - len(totals)
+    degrees: float = len(groups) - len(totals)
     is_count = power in (None, 1) and not (outcomes.actual % 1).any()
     is_constant = power != 0 and not outcomes.actual.any()
     is_constant |= power is None and bool((outcomes.actual == 1).all())

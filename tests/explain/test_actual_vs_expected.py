@@ -89,6 +89,7 @@ SIMULATIONS = {
     "weighted rates": (1, RISK, CASES, lambda r: r.poisson(RISK * CASES) / CASES),
     "gamma": (2, RISK, None, lambda r: r.gamma(0.5, 2 * RISK)),
     "mean amounts": (2, RISK, CASES, lambda r: r.gamma(CASES, RISK / CASES)),
+    "tweedie": (1.5, RISK, None, lambda r: r.gamma(r.poisson(RISK**0.5 / 4), 4 * RISK**0.5)),
     "logistic": (None, CHANCE, None, lambda r: r.binomial(1, CHANCE)),
     "shares": (None, CHANCE, CASES, lambda r: r.binomial(CASES, CHANCE) / CASES),
     "normal": (0, RISK, None, lambda r: r.normal(RISK)),
