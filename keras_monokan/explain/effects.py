@@ -28,12 +28,14 @@ class ColumnEffect:
         codes: The values as the model's floats: ordinary ones, then special ones, then NaN.
         effects: The effect at each code.
         counts: How many rows are nearest to each code.
+        sizes: The exposure of those rows, or `counts` if the model has none.
     """
 
     position: int
     codes: np.ndarray
     effects: np.ndarray
     counts: np.ndarray
+    sizes: np.ndarray
 
 
 class EffectCalculator:
@@ -86,13 +88,15 @@ class EffectCalculator:
         return effects
 
     def _for_column(self, position: int) -> ColumnEffect:
-        codes, counts = grid_and_counts(self.view.columns[position], self.matrix[:, position])
+        codes, nearest = _grid(self.view.columns[position], self.matrix[:, position])
+        counts = np.bincount(nearest, minlength=len(codes))
+        sizes = np.bincount(nearest, self.view.exposures(self.matrix), len(codes))
         max_rows = min(AVERAGED_ROWS, max(MAX_PREDICTIONS // len(codes), 1))
         rows = self.reference if self.exact else subsample(self.matrix, max_rows)
         moved = np.repeat(rows[None], len(codes) + 1, axis=0)
         moved[:, :, position] = np.append(codes, self.reference[0, position])[:, None]
         means = self._score(moved.reshape(-1, rows.shape[1])).reshape(len(moved), -1).mean(axis=1)
-        return ColumnEffect(position, codes, self._on_scale(means[:-1] - means[-1]), counts)
+        return ColumnEffect(position, codes, self._on_scale(means[:-1] - means[-1]), counts, sizes)
 
     def _score(self, rows: np.ndarray) -> np.ndarray:
         """The output before the inverse link, where the effects of an additive model add up."""
@@ -109,8 +113,8 @@ class EffectCalculator:
         return np.exp(scores) if self.scale == "relativity" else scores
 
 
-def grid_and_counts(column: Column, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values at which to evaluate a column, and how many of `values` are nearest to each."""
+def _grid(column: Column, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at which to evaluate a column, and which is nearest to each of `values`."""
     ordinary = ordinary_values(column, values)
     grid = np.unique(ordinary)
     if column.is_text:
@@ -121,10 +125,11 @@ def grid_and_counts(column: Column, values: np.ndarray) -> tuple[np.ndarray, np.
         tails = [0.002, 0.01, 0.99, 0.998]
         levels = [*np.linspace(0, 1, NUM_QUANTILES), *tails]
         grid = np.unique(np.quantile(ordinary, levels, method="inverted_cdf"))
-    nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, ordinary)
     others = [*column.special, *[np.nan] * bool(column.missing or np.isnan(values).any())]
-    counts = [np.sum(np.isnan(values) if np.isnan(code) else values == code) for code in others]
-    return np.append(grid, others), np.append(np.bincount(nearest, minlength=len(grid)), counts)
+    nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
+    for place, code in enumerate(others, len(grid)):
+        nearest[np.isnan(values) if np.isnan(code) else values == code] = place
+    return np.append(grid, others), nearest
 
 
 def decode_values(column: Column, codes: np.ndarray) -> list[object]:

@@ -102,6 +102,10 @@ class ModelView:
     def has_exposure(self) -> bool:
         return len(self.predictors) < len(self.columns)
 
+    def exposures(self, matrix: np.ndarray) -> np.ndarray:
+        """Each row's exposure, which is 1 in a model without one."""
+        return np.ones(len(matrix)) if self.table is None else self.table.exposures(matrix)
+
     def at_unit_exposure(self, matrix: np.ndarray) -> np.ndarray:
         """The same rows with their exposure set to 1."""
         return np.where(np.isin(np.arange(matrix.shape[1]), self.predictors), matrix, 1.0)

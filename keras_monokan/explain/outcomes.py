@@ -53,7 +53,7 @@ def read_outcomes(
         raise ValueError("`x` has no rows, so there is nothing to compare.")
     table, actual = view.table, _read_targets(view, y, len(matrix), output)
     weights = read_weights(sample_weight, len(matrix), "sample_weight")
-    exposures = np.ones(len(matrix)) if table is None else table.exposures(matrix)
+    exposures = view.exposures(matrix)
     if not (weights * exposures).any():
         raise ValueError("No row of `x` has both an exposure and a `sample_weight` above zero.")
     expected = view.predict(matrix)[:, output]

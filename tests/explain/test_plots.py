@@ -8,6 +8,7 @@ from matplotlib import pyplot
 
 from keras_monokan import MonoKANDense, MonoKANRegressor
 from keras_monokan.explain import (
+    actual_vs_expected,
     effect_table,
     feature_importance,
     plot_edges,
@@ -17,7 +18,7 @@ from keras_monokan.explain import (
     plot_network,
     plot_reasons,
 )
-from tests.helpers import assert_close, loans, normal, policies, scramble, stack
+from tests.helpers import assert_close, loans, normal, policies, scramble, stack, widening
 
 
 @pytest.fixture(autouse=True)
@@ -143,3 +144,18 @@ def test_bars_show_importance_and_lead_to_the_prediction(priced):
         assert_close(last.get_x() + last.get_width(), priced.predict(table)[3])
     with pytest.raises(ValueError, match="50 rows"):
         plot_reasons(priced, table)
+
+
+@pytest.mark.only_on("jax")
+def test_relativities_get_a_log_axis_exposure_bars_and_intervals(priced, banded):
+    x, y = policies(400, seed=1)
+    (ax,) = plot_effects(priced, x, y, inputs=["zone"]).axes
+    assert ax.get_yscale() == "log"
+    years = x.groupby("zone").years.sum()[[label.get_text() for label in ax.get_xticklabels()]]
+    assert [int(text.get_text()) for text in ax.texts] == list(years.round())
+    zones = actual_vs_expected(priced, x, y).query("column == 'zone'")
+    ratios = zones[["low", "high"]].to_numpy() / zones[["expected"]].to_numpy()
+    drawn = ax.lines[2].get_ydata().reshape(-1, 3)[:, :2]
+    assert_close(drawn, (ratios * ax.lines[1].get_ydata()[:, None]).clip(*ax.get_ylim()))
+    with pytest.raises(ValueError, match="quantile"):
+        plot_effects(banded, *widening(20), output=0)

@@ -1,5 +1,6 @@
 """The report, as an HTML parser and a real browser read it."""
 
+import datetime
 import hashlib
 import os
 import re
@@ -10,11 +11,11 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy import optimize
+from scipy import optimize, stats
 from sklearn import metrics
 
-from keras_monokan import MonoKANClassifier, MonoKANWarning
-from keras_monokan.explain import report
+from keras_monokan import MonoKANClassifier, MonoKANRegressor, MonoKANWarning
+from keras_monokan.explain import actual_vs_expected, report
 from tests.helpers import loans, policies, widening
 
 pytestmark = pytest.mark.only_on("jax")
@@ -68,6 +69,54 @@ def test_it_stands_alone_and_keeps_names_as_text(credit):
     assert not pyplot.get_fignums()
 
 
+def test_it_opens_with_a_verdict_and_has_what_a_validator_asks_for(credit):
+    model, x, y, path = credit
+    page, bad = read(path), y == "<i>bad"
+    written = re.search(r"Written on (\S+)", " ".join(page.texts))[1]
+    assert abs(datetime.date.fromisoformat(written) - datetime.date.today()).days <= 1
+    start = page.texts.index("Verdict")
+    assert page.texts[start + 1] == "The claim is proved."
+    assert page.texts[start + 3] == "The model beats a constant prediction on these rows."
+    assert page.after("rows") == len(x)
+    assert page.after("event rate (share of y = <i>bad)") == pytest.approx(bad.mean(), 1e-3)
+    chances = model.predict_proba(x)[:, 0]
+    assert page.after("Gini") == pytest.approx(2 * metrics.roc_auc_score(bad, chances) - 1, 1e-3)
+    assert page.after("KS") == pytest.approx(stats.ks_2samp(chances[bad], chances[~bad])[0], 1e-3)
+    assert page.after("the prediction") == 0  # the PSI of the training rows themselves
+    level = actual_vs_expected(model, x, y).query("value == @LEVEL").iloc[0]
+    assert level.actual == pytest.approx(bad[x["Région"] == LEVEL].mean())
+    assert f"{level.low:.4g} to {level.high:.4g}" in page.texts
+
+
+def test_a_saved_tariff_that_loses_on_shifted_rows_is_told_so(priced, tmp_path):
+    trained, (x, _) = policies()[0], policies(400, seed=1)
+    x = x.assign(zone=np.where(np.arange(400) % 2, "town", x.zone))
+    y = np.random.default_rng(0).poisson(3 * x.years)
+    model = MonoKANRegressor.load(priced.save(tmp_path / "m.monokan"))
+    page = read(report(model, x, y, tmp_path / "r.html"))
+    assert "The model does not beat a flat rate on these rows." in page.texts
+    assert "1,500" in page.texts
+    before, after = (each.zone.value_counts(normalize=True) for each in (trained, x))
+    psi = ((after - before) * np.log(after / before)).sum()
+    listed = page.texts[page.texts.index("PSI") :]
+    assert listed[4:7] == ["zone", f"{psi:.4f}", "shifted a lot"]
+    rates, years = model.predict(x.assign(years=1.0)), x.years.to_numpy()
+    gini = y @ np.sign(rates[:, None] - rates) @ years / (y.sum() * years.sum())
+    assert page.after("Gini, from the Lorenz curve") == pytest.approx(gini, abs=1e-4)
+
+
+def test_an_older_estimator_has_no_record_of_its_training(priced, tmp_path):
+    state = priced.__getstate__()
+    del state["training_summary_"]
+    older = MonoKANRegressor()
+    older.__setstate__(state)
+    x, y = policies(40)
+    page = read(report(older, x, 0 * y, tmp_path / "r.html"))
+    assert page.texts[page.texts.index("rows") + 1] == "not recorded"
+    assert "PSI" not in page.texts
+    assert "These rows cannot show whether the model beats a flat rate," in page.texts
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on the PATH")
 def test_a_browser_finds_no_script(credit, tmp_path):
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
@@ -94,8 +143,8 @@ def test_a_rate_is_calibrated_per_unit_of_exposure(priced, tmp_path):
     )
     flat = read(path).after("mean Tweedie deviance of the best single rate for these rows")
     assert flat == pytest.approx(best.fun, 1e-3)
-    first = re.search(r"<tr><td>1</td>.*", path.read_text("utf-8"))[0]
-    _, count, _, observed = map(float, Page(first).texts)
+    first = re.search(r"<td>1</td>.*", path.read_text("utf-8"))[0]
+    _, count, _, observed = map(float, Page(first).texts[:4])
     lowest = np.argsort(predicted / x.years).to_numpy()[: int(count)]
     rate = (weights * y)[lowest].sum() / (weights * x.years)[lowest].sum()
     assert observed == pytest.approx(rate, 1e-3)

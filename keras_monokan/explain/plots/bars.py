@@ -65,7 +65,7 @@ def draw_importance(
     name = view.output_name(output or 0)
     if output is None and view.num_outputs > 1:
         name = "the outputs"
-    unit = " per unit of exposure" if len(view.predictors) < len(view.columns) else ""
+    unit = " per unit of exposure" if view.has_exposure else ""
     part = (
         f"\nthe first {max_columns} of {len(importance)} columns"
         if len(importance) > max_columns

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import keras
 import numpy as np
 
+from keras_monokan._utils.formatting import format_number
 from keras_monokan._utils.optional import require
 from keras_monokan.clamped_layers import weight_clamp
 from keras_monokan.layers import MonoKANDense
@@ -136,32 +137,66 @@ def rescale_if_skewed(axis: "XAxis | YAxis", column: Column | None, values: np.n
     axis.set_label_text(f"{axis.get_label_text()} (uneven axis)", **PLAIN_TEXT)
 
 
-def draw_histogram(ax: "Axes", column: Column | None, values: np.ndarray) -> None:
-    """A histogram along the bottom of the axes."""
-    values = values[np.isfinite(values)]
+def draw_histogram(
+    ax: "Axes", column: Column | None, values: np.ndarray, sizes: np.ndarray | None = None
+) -> None:
+    """A histogram of the ordinary values along the bottom of the axes. Each counts as its size."""
+    kept = np.isfinite(values) & ~np.isin(values, column.special if column else ())
+    values, sizes = values[kept], None if sizes is None else sizes[kept]
     scale = None if ax.get_xscale() == "linear" else AsinhScale.fit(values)
     bins: Any = 30 if scale is None else scale.evenly_spaced(values, 31)
-    counts, ends = np.histogram(values if scale is None else values.clip(*bins[[0, -1]]), bins)
-    height = np.repeat(0.15 * counts / max(counts.max(), 1), 2)
+    values = values if scale is None else values.clip(*bins[[0, -1]])
+    counts, ends = np.histogram(values, bins, weights=sizes)
+    height = np.repeat(0.15 * counts / (counts.max() or 1), 2)
     where = axis_values(column, np.repeat(ends, 2)[1:-1])
     ax.fill_between(
         where, 0, height, transform=ax.get_xaxis_transform(), color="0.85", lw=0, zorder=0
     )
 
 
+def add_strip(ax: "Axes") -> None:
+    """Extend the vertical axis downwards, to make room for counts or a histogram."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    ax.set_ylim(*scale.inverted().transform(np.array([low - 0.3 * (high - low), high])))
+
+
+def use_log_axis(ax: "Axes", low: float, high: float) -> None:
+    """A logarithmic vertical axis, with plain numbers as its ticks from `low` to `high`."""
+    ticker = require("matplotlib.ticker", "explain")
+    ax.set_yscale("log")
+    if high < 5 * low:
+        locator = ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
+    else:
+        locator = ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,), numticks=9)
+    ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
+    ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_yticks([], minor=True)
+
+
 def draw_counts(ax: "Axes", counts: np.ndarray, make_room: bool = True) -> None:
     """A bar and a number for each level, in a strip below what is drawn already."""
     if make_room:
-        low, high = ax.get_ylim()
-        ax.set(ylim=(low - 0.3 * (high - low), high), xlim=(-0.7, len(counts) - 0.3))
-    strip, heights = ax.get_xaxis_transform(), 0.2 * counts / max(counts.max(), 1)
+        add_strip(ax)
+        ax.set_xlim(-0.7, len(counts) - 0.3)
+    strip, heights = ax.get_xaxis_transform(), 0.2 * counts / (counts.max() or 1)
     for place, height in enumerate(heights):
         ax.axvspan(place - 0.4, place + 0.4, ymax=height, color="0.85", lw=0, zorder=0)
     style: dict[str, Any] = {"ha": "center", "va": "bottom", "fontsize": 7, "color": "0.2"}
     for place, count in enumerate(counts):
         ax.text(
-            place, 0.01, f"{count:,.0f}", transform=strip, rotation=90 * (len(counts) > 6), **style
+            place,
+            0.01,
+            format_size(count),
+            transform=strip,
+            rotation=90 * (len(counts) > 6),
+            **style,
         )
+
+
+def format_size(size: float) -> str:
+    """A number of rows, or an exposure, which may be a fraction."""
+    return format_number(size, 2, whole_from=10)
 
 
 def edge_directions(layer: keras.Layer) -> np.ndarray:

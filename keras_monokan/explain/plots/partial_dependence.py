@@ -87,11 +87,11 @@ def plot_effect(
     for axis, index, grid in zip((ax.xaxis, ax.yaxis), chosen, grids, strict=False):
         label_column(axis, view, index, grid, matrix[:, index])
     if x is not None and len(chosen) == 1:
-        values = matrix[:, chosen[0]]
+        values, sizes = matrix[:, chosen[0]], view.exposures(matrix)
         if levels:
-            drawing.draw_counts(ax, np.array([np.sum(values == code) for code in grids[0]]))
+            drawing.draw_counts(ax, np.array([sizes[values == code].sum() for code in grids[0]]))
         else:
-            drawing.draw_histogram(ax, columns[0], ordinary_values(columns[0], values))
+            drawing.draw_histogram(ax, columns[0], values, sizes)
     return drawing.figure_of(ax)
 
 

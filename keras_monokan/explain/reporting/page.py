@@ -1,6 +1,7 @@
 """Gathers a report's parts, and writes them into one HTML file."""
 
 import base64
+import datetime
 import hashlib
 import io
 import json
@@ -21,14 +22,16 @@ from keras_monokan._utils.formatting import format_number
 from keras_monokan._utils.optional import require
 from keras_monokan._utils.progress import progress
 from keras_monokan._utils.user_warnings import warn_once
+from keras_monokan.explain.actual_expected import compare_column
 from keras_monokan.explain.attribution import column_importances
-from keras_monokan.explain.effects import ColumnEffect, EffectCalculator, format_values
+from keras_monokan.explain.effects import EffectCalculator, format_values
 from keras_monokan.explain.model_view import ModelView
+from keras_monokan.explain.outcomes import Outcomes, mismatch_notes, quantile_levels, read_outcomes
 from keras_monokan.explain.plots import drawing, effect_panels
 from keras_monokan.explain.plots.bars import draw_importance
+from keras_monokan.explain.reporting import stability
 from keras_monokan.explain.reporting.column_summary import summarize_column
 from keras_monokan.tabular.model.table_model import TableModel
-from keras_monokan.tabular.parsing.weights import read_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,15 +51,16 @@ def report(
 ) -> Path:
     """Write a model validation report, as one HTML file with no scripts or external resources.
 
-    It holds the claim and its certificate, the model's hashes, the proof's limits, how each column
-    is read, performance and calibration, importance, and every column's effect.
+    It opens with a verdict: whether the claim is proved, and whether the model beats a constant on
+    these rows. Then come the certificate, how each column is read, performance, calibration,
+    stability, importance, every column's effect, and actual against expected by column.
 
     Args:
         model: A fitted `MonoKANRegressor` or `MonoKANClassifier`.
         x: Rows to evaluate the model on. Use rows that it was not fitted on.
         y: Their targets.
         path: The local file to write. A failure leaves an old one as it was.
-        sample_weight: Their weights, in performance and calibration.
+        sample_weight: Their weights, in all that compares outcomes or distributions.
         output: The output whose effects to show. The default is the middle one.
 
     Returns:
@@ -70,13 +74,15 @@ def report(
         )
     file = writable_file(path)
     jinja2, _ = require("jinja2", "explain"), drawing.pyplot()
+    from keras_monokan.explain.reporting import performance  # it needs scikit-learn
+
     table, view = estimator.table_model(), ModelView(model)
     output = view.choose_output(view.num_outputs // 2 if output is None else output)
-    notes: list[str] = []
+    notes = mismatch_notes(view, x, y)
     matrix = view.read_rows(x, "x", notes)
-    targets = estimator.read_targets(y, len(matrix))
-    weights = read_weights(sample_weight, len(matrix), "sample_weight")
-    notes += _mismatch_warnings(table.target, x, y)
+    targets, levels = estimator.read_targets(y, len(matrix)), quantile_levels(view)
+    by_output = [read_outcomes(view, matrix, y, sample_weight, k) for k in range(view.num_outputs)]
+    outcomes, summary = by_output[output], estimator.training_summary_
     warn_once(notes)
     with replacing(path) as draft:
         settings, effects = estimator.get_params(), EffectCalculator(view, matrix, output)
@@ -85,8 +91,16 @@ def report(
             _axes(6.5, 1 + 0.26 * min(len(view.predictors), MAX_BARS)),
         )
         draw_importance(view, ranked, MAX_BARS, output, ax)
-        results = effects.for_columns([view.keys.index(key) for key in ranked.index])
-        limits = effect_panels.shared_range(results)
+        positions = [view.keys.index(key) for key in ranked.index]
+        panels = effect_panels.make_panels(effects, positions, None if levels else outcomes)
+        outputs = table.outputs(matrix)
+        rows = performance.ScoredRows(
+            table, outputs, targets, outcomes, settings.get("loss"), levels
+        )
+        calibrations = [
+            _calibration(performance.calibration(each, predicted), each.name)
+            for each, predicted in zip(by_output, outputs.T, strict=True)
+        ]
         certificate = estimator.certify()
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -94,13 +108,19 @@ def report(
         environment.filters["number"] = partial(
             format_number, digits=4, whole_from=1e4, whole_below=math.inf
         )
+        environment.filters["size"] = drawing.format_size
         template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
         page = environment.from_string(template).render(
             target=view.output_name(output),
             owner=table.owner,
             version=keras_monokan.__version__,
             certificate=certificate,
-            verdict=certificate._repr_html_(),  # already escaped
+            date=datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),
+            has_claim=bool(certificate.claim["inputs"])
+            or certificate.claim["output_range"] != [None, None],
+            baseline=performance.baseline(rows),
+            class_weighted=settings.get("class_weight") is not None,
+            proof=certificate._repr_html_(),  # already escaped
             record=json.dumps(certificate.to_dict(), indent=1, ensure_ascii=False),
             hashes=_hashes(table),
             settings={name: repr(value) for name, value in settings.items()},
@@ -112,30 +132,20 @@ def report(
             weighted=sample_weight is not None,
             per_unit=table.exposure is not None,
             notes=notes,
-            **_performance(view, table, matrix, targets, weights, settings),
+            samples=stability.samples(view, summary, targets, outcomes),
+            stability=summary
+            and stability.stability(view, summary, matrix, outcomes.weights, output),
+            measures=performance.measures(rows),
+            calibrations=calibrations,
+            outcome=outcomes.name,
+            factors=[_factor(view, matrix, position, outcomes) for position in positions],
+            has_points=not levels,
             importance=_as_data_uri(ax),
             effects=effects,
-            panels=[_panel(effects, result, limits) for result in results],
+            panels=[_panel(effects, panel) for panel in panels],
         )
         draft.write_text(page, "utf-8", "backslashreplace")
     return file
-
-
-def _mismatch_warnings(target: str, x: types.Table, y: Any) -> list[str]:
-    """Signs that `y` does not belong to these rows, or to this model."""
-    messages = []
-    if isinstance(y, pd.Series):
-        if target and isinstance(y.name, str) and y.name != target:
-            messages.append(f"`y` is named {y.name!r}, but the model was fitted to {target!r}.")
-        if (
-            isinstance(x, pd.DataFrame)
-            and not x.index.equals(y.index)
-            and x.index.isin(y.index).all()
-        ):
-            messages.append(
-                "`y` has the index of `x` in another order. They are matched by position."
-            )
-    return messages
 
 
 def _hashes(table: TableModel) -> dict[str, str]:
@@ -151,52 +161,55 @@ def _hashes(table: TableModel) -> dict[str, str]:
     }
 
 
-def _performance(
-    view: ModelView,
-    table: TableModel,
-    matrix: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    settings: dict[str, Any],
-) -> dict[str, Any]:
-    """The template's variables for the sections on performance and calibration."""
-    from keras_monokan.explain.reporting import performance  # it needs scikit-learn
-
-    rows = performance.ScoredRows(table.outputs(matrix), y, weights, table.exposures(matrix))
-    levels, calibrations = performance.quantile_levels(table, settings), []
-    for output in range(view.num_outputs):
-        groups = performance.calibration(table, rows, output, levels[output] if levels else None)
-        name = view.output_name(output).removeprefix("predicted ")
-        name = f"share at or below the {levels[output]:g} quantile" if levels else name
-        name += " per unit of exposure" * (table.exposure is not None)
-        calibrations.append((name, _draw_calibration(groups, name), groups.to_dict("records")))
-    return {"measures": performance.measures(table, rows, settings), "calibrations": calibrations}
-
-
-def _draw_calibration(groups: pd.DataFrame, name: str) -> str:
+def _calibration(groups: pd.DataFrame, name: str) -> tuple[str, str, list[Any]]:
+    """The name, the plot and the table of one output's calibration."""
     ax, places = _axes(5.2, 3.4), np.arange(len(groups)) + 1
-    ax.plot(places, groups.predicted, color=drawing.BLUE, marker="_", label="predicted")
-    ax.plot(places, groups.observed, "o", color=drawing.VERMILION, label="observed")
+    ax.plot(places, groups.expected, color=drawing.BLUE, marker="_", label="expected")
+    gaps = np.array([groups.actual - groups.low, groups.high - groups.actual])
+    style: dict[str, Any] = {"fmt": "o", "ms": 4, "mfc": "white", "color": drawing.VERMILION}
+    gaps = np.where(np.isfinite(gaps), gaps, np.nan)
+    ax.errorbar(places, groups.actual, gaps, lw=1, label="actual, with 95% interval", **style)
     ax.set(xticks=places, xlabel="group, from the lowest predictions to the highest")
     ax.set_ylabel(drawing.shorten(name, 44), **drawing.PLAIN_TEXT)
     ax.legend(frameon=False)
-    return _as_data_uri(ax)
+    return name, _as_data_uri(ax), _records(groups.assign(label=places))
 
 
-def _panel(
-    effects: EffectCalculator, result: ColumnEffect, limits: tuple[float, float]
+def _factor(
+    view: ModelView, matrix: np.ndarray, position: int, outcomes: Outcomes
 ) -> dict[str, Any]:
+    """The template's variables for one column's actual against expected."""
+    column = view.columns[position]
+    groups = compare_column(column, matrix[:, position], outcomes)
+    ends = (format_values(column, groups[end].to_numpy()) for end in ("first", "last"))
+    labels = [a if a == b else f"{a} to {b}" for a, b in zip(*ends, strict=True)]
+    records = _records(groups.assign(label=labels))
+    return {
+        "name": view.names[position],
+        "count": len(records),
+        "misses": sum(record["missed"] for record in records),
+        "groups": [records[k] for k in drawing.most_frequent(groups["size"].to_numpy())],
+    }
+
+
+def _records(groups: pd.DataFrame) -> list[Any]:
+    return groups.assign(missed=~groups.expected.between(groups.low, groups.high)).to_dict(
+        "records"
+    )
+
+
+def _panel(effects: EffectCalculator, panel: effect_panels.Panel) -> dict[str, Any]:
     """The template's variables for one column's effect: its plot and its table."""
-    view = effects.view
+    view, result = effects.view, panel.result
     width = effect_panels.panel_width(view, result)
     ax = _axes(4.4 * min(width, 2), 3.2)
-    effect_panels.draw_effect(ax, effects, result, limits)
+    effect_panels.draw_effect(ax, effects, panel)
     values = format_values(view.columns[result.position], result.codes)
     return {
         "name": view.names[result.position],
         "picture": _as_data_uri(ax),
         "wide": width > 1,
-        "rows": list(zip(values, result.effects, result.counts, strict=True)),
+        "rows": list(zip(values, result.effects, result.sizes, strict=True)),
     }
 
 
