@@ -3,6 +3,7 @@
 The prediction is a subquery on each row, which is the one portable way to return a table's columns
 without knowing them all. Planners copy a step's expressions into each use, and so multiply them
 from step to step. A DISTINCT or a GROUP BY stops that, so steps have one though no rows repeat.
+DuckDB turns the subquery into joins, which would shuffle the rows but for the last ORDER BY.
 """
 
 import json
@@ -14,7 +15,7 @@ from keras_monokan.export import sql_layers
 from keras_monokan.export.certified import prove_for_export, table_of
 from keras_monokan.export.sql_cells import UNITS_PER_DAY, Steps
 from keras_monokan.export.sql_inputs import Inputs, exposure_factor
-from keras_monokan.export.sql_text import clip, identifier, literal
+from keras_monokan.export.sql_text import clip, identifier, index_hint, literal
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular.flat import FlatModel
 from keras_monokan.tabular.model.table_model import TableModel
@@ -77,7 +78,8 @@ def to_sql(
 SELECT t.*, (WITH
 {per_row}
   SELECT {_prediction(view)} FROM linked){factor} AS {added}
-FROM {source} AS t"""
+FROM {source} AS t
+ORDER BY ROW_NUMBER() OVER ()"""
 
 
 def _network(flat: FlatModel, inputs: Inputs, prefix: str) -> tuple[list[str], Steps]:
@@ -88,7 +90,9 @@ def _network(flat: FlatModel, inputs: Inputs, prefix: str) -> tuple[list[str], S
         width = sql_layers.block_width(list(terms.values()), units) if following else units
         pieces, layer = f"{prefix}pieces_{depth}", f"layer_{depth}"
         tables.append(sql_layers.pieces_table(pieces, terms, units, width))
-        steps[layer] = sql_layers.sum_of_pieces(list(steps)[-1], pieces, terms, width)
+        before = list(steps)[-1]
+        steps[before] += index_hint("term, anchor", pieces)
+        steps[layer] = sql_layers.sum_of_pieces(before, pieces, terms, width)
         if following:
             terms = {k: spline for k, spline in enumerate(following.splines) if spline}
             sources = {unit: unit for unit in terms} | {units: 0}  # the bias takes any input

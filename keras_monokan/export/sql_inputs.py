@@ -18,6 +18,7 @@ from keras_monokan.export.sql_text import (
     as_float32,
     choose,
     double,
+    index_hint,
     is_numeral,
     literal,
     require_writable,
@@ -165,7 +166,7 @@ class Inputs:
         if self._spellings:
             found.append(self._level_entries())
         entries = self._table("entries", ["slot", "entry", "term", "own", "val"], self._entries)
-        self.steps["entries"] = "\n    UNION ".join(found)
+        self.steps["entries"] = "\n    UNION ".join(found) + index_hint("slot, entry, val", entries)
         self.steps["inputs"] = f"""SELECT DISTINCT term, CASE own WHEN 1 THEN x ELSE val END AS x
     FROM entries AS f CROSS JOIN {entries} AS e WHERE e.slot = f.slot AND e.entry = f.entry"""
 
@@ -197,6 +198,7 @@ class Inputs:
         spellings = self._table("spellings", ["slot", "txt", "entry"], self._spellings)
         self.steps["level_keys"] = f"""SELECT DISTINCT slot, txt, -slot AS loose_slot,
     {sql_cells.loose_key("txt")} AS loose FROM {cells}"""
+        self.steps["level_keys"] += index_hint("slot, txt, slot, txt", spellings)
         return f"""SELECT k.slot, COALESCE(a.entry, b.entry, {UNSEEN}), 0 FROM level_keys AS k
     LEFT JOIN {spellings} AS a ON a.slot = k.slot AND a.txt = k.txt
     LEFT JOIN {spellings} AS b ON b.slot = k.loose_slot AND b.txt = k.loose"""

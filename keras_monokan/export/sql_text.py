@@ -54,6 +54,15 @@ def values_table(name: str, columns: Sequence[str], rows: Sequence[Sequence[Cell
     return f"{name}({', '.join(columns)}) AS MATERIALIZED (VALUES\n(" + "),\n(".join(lines) + "))"
 
 
+def index_hint(columns: str, table: str) -> str:
+    """A UNION that adds no rows to a step, which is then joined to the constants in `table`.
+
+    SQLite indexes a table only if it expects many lookups, and does not count the user's rows.
+    This raises its estimate. Without it, SQLite may scan all the constants for each lookup.
+    """
+    return f"\n    UNION SELECT {columns} FROM {table} WHERE 1 = 0"
+
+
 def choose(key: str, options: Mapping[int, str]) -> str:
     """The option for the integer `key`, which must be one of theirs. They are in rising order."""
     items = list(options.items())

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from keras_monokan import MonoKANRegressor, export
+from keras_monokan import MonoKANClassifier, MonoKANRegressor, export
 from tests.export.random_estimators import (
     AMOUNT,
     SETTINGS,
@@ -47,12 +47,13 @@ def predictions(engine, estimator, x, **options):
         x, options = x.assign(wait=x["wait"].dt.as_unit("ns")), {"duration_unit": "ns", **options}
     result = run(engine, export.to_sql(estimator, "rows", **options), x.assign(id=range(len(x))))
     assert list(result) == [*map(str, x), "id", "prediction"]
-    return result.sort_values("id")["prediction"].to_numpy(float)
+    assert result["id"].is_monotonic_increasing
+    return result["prediction"].to_numpy(float)
 
 
-def small_fit(x, y, **settings):
+def small_fit(x, y, kind=MonoKANRegressor, **settings):
     settings = {"hidden_units": (), "n_members": 1, "max_epochs": 3, **settings}
-    model = MonoKANRegressor(early_stopping=False, learning_rate=0.1, random_state=0, **settings)
+    model = kind(early_stopping=False, learning_rate=0.1, random_state=0, **settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return model.fit(x, y)
@@ -104,6 +105,35 @@ def test_dates_durations_and_levels_as_text_are_read_as_predict_reads_them(engin
 
 
 @engines
+@pytest.mark.parametrize("stored", ["with a zone", "date"])
+def test_other_types_of_date_are_read(stored, engine):
+    estimator, x = fitted("flat_tails"), awkward_rows(40)
+    zoned = x["when"].dt.tz_localize("Asia/Kolkata")
+    x["when"] = zoned if stored == "with a zone" else zoned.dt.date.where(zoned.notna(), None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The default date", DeprecationWarning)  # sqlite3's
+        assert_matches(predictions(engine, estimator, x), expected(estimator, x))
+
+
+def test_many_rows_keep_their_order_under_the_names_that_the_query_uses():
+    names = ["x", "t", "s", "slot", "term", "val", "txt", "block", "z"]
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(5000, len(names))), columns=names)
+    y = pd.Series(
+        np.where(x.sum(axis=1) > 0, "a", "b"), dtype=pd.CategoricalDtype(["b", "a"], True)
+    )
+    estimator = small_fit(x[:100], y[:100], MonoKANClassifier, hidden_units=2)
+    for engine in ("sqlite", "duckdb"):
+        assert_matches(predictions(engine, estimator, x), expected(estimator, x)[:, 1])
+
+
+def test_a_model_that_reads_no_column_gives_its_constant():
+    x = pd.DataFrame({"same": [1.0] * 20})
+    estimator = small_fit(x, np.arange(20.0))
+    for engine in ("sqlite", "duckdb"):
+        np.testing.assert_allclose(predictions(engine, estimator, x), estimator.predict(x), 1e-5)
+
+
+@engines
 def test_a_duration_may_be_a_number_of_a_stated_unit(engine):
     estimator, x = fitted("flat_tails"), awkward_rows(40)
     stored = x.assign(wait=in_days(x["wait"]))
@@ -143,7 +173,7 @@ def test_a_wide_array_is_read_by_position():
 def test_a_tables_name_stays_text(name, engine):
     estimator, x = fitted("flat_tails"), awkward_rows(30).astype({"wait": str})
     result = run(engine, export.to_sql(estimator, ("main", name), output="it's"), x, name)
-    assert_matches(np.sort(result["it's"]), np.sort(expected(estimator, x)))
+    assert_matches(result["it's"], expected(estimator, x))
 
 
 def test_a_missing_column_is_an_error_in_sqlite():
