@@ -203,7 +203,7 @@ def _serving(results):
     yield table(
         ["runtime", "1 row, µs", "4,096 rows, rows per second"],
         [
-            [name, f"{1e6 * one:.0f}", f"{round(4096 / many, -3):,.0f}"]
+            [name, f"{1e6 * one:.{int(one < 1e-5)}f}", f"{round(4096 / many, -3):,.0f}"]
             for name, (one, many) in figures.items()
         ],
     )
