@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from keras_monokan import types
 from keras_monokan._utils.files import replacing, writable_file
@@ -311,7 +312,7 @@ def _number(value: float) -> str:
     return repr(float(value)).replace("inf", "HUGE_VAL")
 
 
-def _numbers(values: Iterable[float] | np.ndarray, indent: int = 4) -> str:
+def _numbers(values: ArrayLike, indent: int = 4) -> str:
     texts = [_number(value) if value else "0" for value in np.ravel(values)] or ["0"]
     lines = (", ".join(texts[start : start + 4]) for start in range(0, len(texts), 4))
     return f",\n{' ' * indent}".join(lines)

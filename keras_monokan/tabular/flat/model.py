@@ -22,7 +22,8 @@ from keras_monokan.tabular.model.layers import Link
 from keras_monokan.tabular.model.table_model import TableModel
 
 
-class Lookup(NamedTuple):
+@dataclass(frozen=True)
+class Lookup:
     """A number that is looked up for a level or a date, and then goes through a spline.
 
     Attributes:
@@ -189,6 +190,6 @@ def _special_ranges(column: Column) -> list[list[Bounds]]:
     codes = np.array(column.special, "float32")
     ends = [
         (codes.astype(float) + np.nextafter(codes, end)) / 2
-        for end in np.float32([-np.inf, np.inf])
+        for end in np.array([-np.inf, np.inf], "float32")
     ]
     return [[(low, high)] for low, high in (np.transpose(ends) + column.origin).tolist()]
