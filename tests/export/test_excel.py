@@ -26,7 +26,7 @@ SEVERAL = ["quantiles", "ordinal", "softmax"]
 # Each is in both Excel 2016 and LibreOffice.
 FUNCTIONS = {"AND", "DATE", "EXACT", "EXP", "IF", "IFERROR", "INDEX", "INT", "ISNUMBER", "ISTEXT"}
 FUNCTIONS |= {"LN", "LOWER", "MATCH", "MAX", "MEDIAN", "MIN", "MOD", "NA", "OR", "PRODUCT", "ROW"}
-FUNCTIONS |= {"SUM", "SUMPRODUCT", "TRIM"}
+FUNCTIONS |= {"COUNTA", "SUM", "SUMPRODUCT", "TRIM"}
 RESPELLED = [(KIND, " ZÜRICH "), (KIND, 7), (KIND, "A?"), (KIND, "*"), (KIND, "N/A"), (KIND, "0")]
 RESPELLED += [("owner", True), ("owner", "N"), ("grade", "High"), ("shop", "S12"), ("urban", True)]
 UNREADABLE = [(AMOUNT, "12 000"), ("months", "-9"), ("when", "2020-03-04"), (KIND, 0.07)]
@@ -127,7 +127,9 @@ def recalculated(books, tmp_path_factory):
     folder = tmp_path_factory.mktemp("typed")
     for name, path in books.items():
         type_in(path, rows_for(name)).save(folder / path.name)
-    type_in(books["poisson"], changed_rows(UNREADABLE)).save(folder / "unreadable.xlsx")
+    book = type_in(books["poisson"], changed_rows(UNREADABLE))
+    book["Calculator"]["P2"] = None  # one factor's formula
+    book.save(folder / "unreadable.xlsx")
     files = sorted(folder.glob("*.xlsx"))
     command = ["soffice", f"-env:UserInstallation={(folder / 'profile').as_uri()}", "--headless"]
     command += ["--convert-to", "xlsx", "--outdir", folder / "out", *files]
@@ -153,7 +155,8 @@ def test_the_estimators_have_every_calendar_effect_that_is_to_be_checked():
 
 
 def test_an_unreadable_input_gives_an_error_and_a_note(recalculated):
-    header, _, *rows = recalculated["unreadable"]
+    header, incomplete, *rows = recalculated["unreadable"]
+    assert incomplete[header.index("prediction")] == "#N/A"
     for (name, _), row in zip(UNREADABLE, rows, strict=True):
         assert row[header.index("prediction")] == "#N/A"
         assert f"{name} needs" in row[header.index("notes")]

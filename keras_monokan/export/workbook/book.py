@@ -31,7 +31,7 @@ RULES = {
     "Its probability is its share of all the weights.",
 }
 INSTRUCTIONS = (
-    "Type or paste one case per row under the blue headers, and fill the other columns of row 2 "
+    "Type or paste one case per row under the blue headers, and fill all other columns of row 2 "
     "down. Paste values only, so that the cells keep their formats. Row 2 starts with the "
     "reference values.",
     "Leave a missing value blank. Give dates as dates (in UTC if they had a time zone), durations "
@@ -97,6 +97,11 @@ def _model_sheets(table: TableModel) -> list[Sheet]:
         inputs[flat.exposure] = Cell(1, "number input")
         exposure = _exposure(flat.exposure, working)
         outputs = [out._replace(formula=f"({out.formula})*{exposure}") for out in outputs]
+
+    # In a row that was filled down only in part, empty cells would count as zeros.
+    end = working.start + len(working.cells)
+    is_filled = f"COUNTA({in_row(start)}:{in_row(end - 1)})={end - start}"
+    outputs = [out._replace(formula=f"IF({is_filled},{out.formula},NA())") for out in outputs]
 
     rows = [
         [Cell(str(columns[k].name), "label"), factor.reference, Cell(factor.sheet.name, "label")]

@@ -77,7 +77,7 @@ class Sheet:
     """
 
     name: str
-    widths: Sequence[float] = (24, 16)
+    widths: Sequence[float] = (24, 21)
     is_list: bool = False
     folded: int | None = None
     rows: list[Sequence[Cell]] = field(default_factory=list)
@@ -156,15 +156,16 @@ def _lay_out(page: Any, sheet: Sheet, formats: dict[str, Any]) -> None:
         style = formats[sheet.rows[-1][column].style] if sheet.is_list else None
         is_folded = sheet.folded is not None and column >= sheet.folded
         page.set_column(column, column, width, style, {"level": +is_folded, "hidden": is_folded})
-    page.fit_to_pages(1, 0)
     page.set_footer("&L&A&RPage &P of &N")
     page.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
     if sheet.is_list:
         page.set_landscape()
+        page.set_row(0, 48)  # three lines
         page.freeze_panes(1, 0)
         page.repeat_rows(0)
     else:
         page.hide_gridlines(2)
+        page.fit_to_pages(1, 0)
 
 
 def _write(page: Any, row: int, column: int, cell: Cell, style: Any) -> None:
