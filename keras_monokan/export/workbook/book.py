@@ -13,7 +13,7 @@ from keras_monokan.export.workbook.levels import level_factor
 from keras_monokan.export.workbook.numbers import number_factor
 from keras_monokan.export.workbook.outputs import count_outputs, link_formulas, outputs_of
 from keras_monokan.export.workbook.policy_row import Working, in_row
-from keras_monokan.export.workbook.scale import Scale
+from keras_monokan.export.workbook.scale import EffectScale
 from keras_monokan.export.workbook.sheets import Cell, Sheet, as_xlsx, sheet_names
 from keras_monokan.shapes.claim import Claim
 from keras_monokan.tabular.flat import FlatModel, TextColumn
@@ -76,7 +76,7 @@ def to_excel(estimator: Model, path: FilePath) -> Path:
 
 def _model_sheets(table: TableModel) -> list[Sheet]:
     """The calculator's columns are the inputs, the results, the notes, the effects and working."""
-    flat, scale, columns = FlatModel.of(table), Scale.of(table), table.columns
+    flat, scale, columns = FlatModel.of(table), EffectScale.of(table), table.columns
     rated = [k for k, column in enumerate(columns) if k != flat.exposure and not column.ignored]
     start, size = len(columns) + count_outputs(table) + 1, max(len(rated), 1)
     working = Working(start + size * len(scale.suffixes))
@@ -134,7 +134,7 @@ def _model_sheets(table: TableModel) -> list[Sheet]:
 
 
 def _factors(
-    flat: FlatModel, positions: list[int], scale: Scale, working: Working
+    flat: FlatModel, positions: list[int], scale: EffectScale, working: Working
 ) -> dict[int, Factor]:
     wanted = [flat.columns[position].column.name for position in positions]
     names, factors = sheet_names(wanted, (BASE, CALCULATOR, CERTIFICATE)), {}

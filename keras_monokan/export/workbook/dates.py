@@ -7,7 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from keras_monokan.export.workbook.policy_row import Working
-from keras_monokan.export.workbook.scale import Scale
+from keras_monokan.export.workbook.scale import EffectScale
 from keras_monokan.export.workbook.sheets import Cell, Sheet
 from keras_monokan.tabular.features.calendar_index import FARTHEST, HOUR_SLACK, CalendarIndex
 from keras_monokan.tabular.flat import NumberColumn
@@ -26,7 +26,7 @@ def date_cell(days: float) -> Cell:
 
 
 def calendar_effects(
-    flat: NumberColumn, code: str, sheet: Sheet, scale: Scale, working: Working
+    flat: NumberColumn, code: str, sheet: Sheet, scale: EffectScale, working: Working
 ) -> tuple[np.ndarray, list[list[str]]]:
     """Add the tables. Return their effect at the reference, and each one's formula by score."""
     name, count = flat.column.name, len(scale.suffixes)

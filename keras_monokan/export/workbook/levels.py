@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_monokan.export.workbook.factor import Factor
 from keras_monokan.export.workbook.policy_row import Working, in_row
-from keras_monokan.export.workbook.scale import Scale
+from keras_monokan.export.workbook.scale import EffectScale
 from keras_monokan.export.workbook.sheets import Area, Cell, Sheet
 from keras_monokan.tabular.flat import TextColumn
 from keras_monokan.tabular.parsing.cells import PLACEHOLDERS
@@ -20,7 +20,7 @@ CONVERTIBLE = re.compile(r"(?!-?\d+(\.\d*[1-9])?$)\W*\d[\d\W]*(e\d+)?$", re.IGNO
 
 
 def level_factor(
-    flat: TextColumn, position: int, sheet: Sheet, scale: Scale, working: Working
+    flat: TextColumn, position: int, sheet: Sheet, scale: EffectScale, working: Working
 ) -> Factor:
     column, levels, cell = flat.column, list(flat.levels), in_row(position)
     effects, spellings = _effects(flat), _other_spellings(levels)

@@ -7,7 +7,7 @@ import numpy as np
 from keras_monokan.export.workbook.dates import calendar_effects, date_cell, days_since_1970
 from keras_monokan.export.workbook.factor import Factor
 from keras_monokan.export.workbook.policy_row import Working, in_row
-from keras_monokan.export.workbook.scale import Scale
+from keras_monokan.export.workbook.scale import EffectScale
 from keras_monokan.export.workbook.sheets import Area, Cell, Sheet
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.tabular.flat import NumberColumn, Spline
@@ -19,7 +19,7 @@ NEEDS = {"date": "needs a date, not text", "duration": "needs a number of days, 
 
 
 def number_factor(
-    flat: NumberColumn, position: int, sheet: Sheet, scale: Scale, working: Working
+    flat: NumberColumn, position: int, sheet: Sheet, scale: EffectScale, working: Working
 ) -> Factor:
     column, cell, count = flat.column, in_row(position), len(scale.suffixes)
     name, is_date, typical = column.name, column.kind == "date", column.fill + flat.origin
@@ -105,7 +105,12 @@ def _code(flat: NumberColumn, value: str, sheet: Sheet, working: Working) -> str
 
 
 def _spline_formulas(
-    flat: NumberColumn, x: str, trend: np.ndarray, sheet: Sheet, scale: Scale, working: Working
+    flat: NumberColumn,
+    x: str,
+    trend: np.ndarray,
+    sheet: Sheet,
+    scale: EffectScale,
+    working: Working,
 ) -> list[str]:
     """Add the table of coefficients, and return the formula of the term on each score."""
     spline, name, example = flat.spline, flat.column.name, float(np.float32(flat.column.fill))
@@ -133,7 +138,7 @@ def _spline_formulas(
 
 
 def _coefficient_table(
-    flat: NumberColumn, spline: Spline, trend: np.ndarray, sheet: Sheet, scale: Scale
+    flat: NumberColumn, spline: Spline, trend: np.ndarray, sheet: Sheet, scale: EffectScale
 ) -> Area:
     powers = range(spline.degree + 1)
     coefficients = np.zeros((len(spline.anchors), len(trend), len(powers)))
@@ -152,7 +157,9 @@ def _coefficient_table(
     return sheet.table(title, ["From x", "Anchor", *header], rows)
 
 
-def _fixed_table(flat: NumberColumn, reference: np.ndarray, sheet: Sheet, scale: Scale) -> Area:
+def _fixed_table(
+    flat: NumberColumn, reference: np.ndarray, sheet: Sheet, scale: EffectScale
+) -> Area:
     """The blank, then the special values with the range of numbers that stands for each."""
     if len({f"{special.ranges[0][0]:.14e}" for special in flat.special}) < len(flat.special):
         raise ValueError(

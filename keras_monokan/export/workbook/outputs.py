@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_monokan.export.workbook.policy_row import Working
-from keras_monokan.export.workbook.scale import Scale
+from keras_monokan.export.workbook.scale import EffectScale
 from keras_monokan.export.workbook.sheets import Cell, Sheet
 from keras_monokan.tabular.model.table_model import TableModel
 
@@ -31,7 +31,7 @@ def link_formulas(
         scores: At the reference values.
         factors: For each score, the calculator's range with the factors' effects on it.
     """
-    link, scale = table.link, Scale.of(table)
+    link, scale = table.link, EffectScale.of(table)
     terms = scores * link.scale + np.array(link.offsets)
     suffixes = scale.suffixes
     if table.order is not None and link.activation == "sigmoid":

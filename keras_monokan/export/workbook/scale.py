@@ -17,7 +17,7 @@ NAMES = {
 
 
 @dataclass(frozen=True)
-class Scale:
+class EffectScale:
     """A *term* is an effect on the linear predictor. Under a link, a table shows its exponential.
 
     The calculator multiplies relativities. It adds log-odds, because the odds of a far value can
@@ -33,7 +33,7 @@ class Scale:
     suffixes: list[str]
 
     @classmethod
-    def of(cls, table: TableModel) -> "Scale":
+    def of(cls, table: TableModel) -> "EffectScale":
         link, count = table.link, table.layers[-1].units
         labels = link.quantiles or np.asarray(table.order)
         suffixes = [f" ({label})" for label in labels] if count > 1 else [""]
