@@ -9,7 +9,6 @@ DuckDB turns the subquery into joins, which would shuffle the rows but for the l
 import json
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from keras_monokan.export import sql_layers
 from keras_monokan.export.certified import prove_for_export, table_of
@@ -74,6 +73,7 @@ def to_sql(
     per_row = ",\n".join(f"  {name} AS ({select})" for name, select in steps.items())
     return f"""WITH
 -- keras-monokan certificate: {_comment(certificate)}
+-- {_meaning(view, index)}
 {constants}
 SELECT t.*, (WITH
 {per_row}
@@ -132,6 +132,18 @@ def _prediction(view: TableModel) -> str:
     return f"1 - {value}" if view.classes is not None and view.ranks[1] == 0 else value
 
 
+def _meaning(view: TableModel, index: int) -> str:
+    """What the added column holds, which may be the complement of what the certificate covers."""
+    if view.classes is None:
+        levels = view.link.quantiles
+        return f"The result is the {f'{levels[index]:g} quantile' if levels else 'prediction'}."
+    first, second = (_comment(str(label)) for label in view.classes)
+    meaning = f"The result is the probability of the class {second}."
+    if view.ranks[1] == 0:
+        meaning += f" The certificate is for {first}, so its directions are REVERSED in the result."
+    return meaning
+
+
 def _output_index(view: TableModel, quantile: float | None) -> int:
     if view.classes is not None and len(view.classes) != 2:
         raise ValueError(
@@ -179,6 +191,6 @@ def _require_distinct_names(names: Sequence[str], output: str) -> None:
         seen[key] = name
 
 
-def _comment(certificate: dict[str, Any]) -> str:
+def _comment(value: object) -> str:
     """One line of ASCII JSON, without the marks at which a tool might split or end the query."""
-    return re.sub("[;*']", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(certificate))
+    return re.sub("[;*']", lambda mark: f"\\u{ord(mark[0]):04x}", json.dumps(value))

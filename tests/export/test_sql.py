@@ -214,3 +214,13 @@ def test_names_that_sql_cannot_hold_are_refused(columns, message):
     estimator = small_fit(pd.DataFrame({k: v * 10 for k, v in columns.items()}), [0, 1] * 10)
     with pytest.raises(ValueError, match=message):
         export.to_sql(estimator, "rows")
+
+
+def test_the_query_says_when_it_gives_the_complement_of_the_certified_probability():
+    x = pd.DataFrame({"debt": np.arange(40.0)})
+    y = np.where(x["debt"] > 20, "bad", "good")
+    for order, warns in ((["good", "bad"], True), (["bad", "good"], False)):
+        model = MonoKANClassifier(class_order=order, max_epochs=1, random_state=0).fit(x, y)
+        meaning = export.to_sql(model, "t").splitlines()[2]
+        assert 'the probability of the class "good"' in meaning
+        assert ("REVERSED" in meaning) == warns
