@@ -30,7 +30,7 @@ FUNCTIONS |= {"COUNTA", "SUM", "SUMPRODUCT", "TRIM"}
 RESPELLED = [(KIND, " ZÜRICH "), (KIND, 7), (KIND, "A?"), (KIND, "*"), (KIND, "N/A"), (KIND, "0")]
 RESPELLED += [("owner", True), ("owner", "N"), ("grade", "High"), ("shop", "S12"), ("urban", True)]
 UNREADABLE = [(AMOUNT, "12 000"), ("months", "-9"), ("when", "2020-03-04"), (KIND, 0.07)]
-UNREADABLE += [("years", None), ("years", -1), ("years", "1")]
+UNREADABLE += [("years", None), ("years", -1), ("years", "1"), ("when", 20230506)]
 
 
 def quietly_fit(estimator, x, y):
@@ -101,6 +101,8 @@ def type_in(path, x):
             cell = sheet.cell(row, column, None if pd.isna(value) else value)
             if isinstance(value, str):
                 cell.data_type = "s"
+            if isinstance(value, int):
+                cell.number_format = "0"  # openpyxl cannot read back a date that is too late
             if isinstance(value, pd.Timestamp) and value.year == 1900:
                 cell.value = (value - pd.Timestamp("1899-12-30")).days  # as LibreOffice counts
         for column, formula in formulas:
@@ -169,6 +171,7 @@ def test_unknown_levels_and_far_values_get_a_note(recalculated):
         assert ("shop is not a known level" in note) or shop != "never seen"
         assert ("months is outside the training range" in note) == (months in (-30, 60))
         assert (f"{AMOUNT} is outside" in note) or amount != 4e5
+    assert sum("years is above the training range" in note for note in notes.values()) == 1
     assert sum(not note for note in notes.values()) > len(notes) / 4
 
 

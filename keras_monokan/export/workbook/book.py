@@ -16,6 +16,7 @@ from keras_monokan.export.workbook.policy_row import Working, in_row
 from keras_monokan.export.workbook.scale import EffectScale
 from keras_monokan.export.workbook.sheets import Cell, Sheet, as_xlsx, sheet_names
 from keras_monokan.shapes.claim import Claim
+from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.flat import FlatModel, TextColumn
 from keras_monokan.tabular.model.table_model import TableModel
 from keras_monokan.types import FilePath, Model
@@ -95,7 +96,7 @@ def _model_sheets(table: TableModel) -> list[Sheet]:
     outputs = outputs_of(table, link_formulas(table, scores, ranges, base, working), scores)
     if flat.exposure is not None:
         inputs[flat.exposure] = Cell(1, "number input")
-        exposure = _exposure(flat.exposure, working)
+        exposure = _exposure(flat.exposure, columns[flat.exposure], working)
         outputs = [out._replace(formula=f"({out.formula})*{exposure}") for out in outputs]
 
     # In a row that was filled down only in part, empty cells would count as zeros.
@@ -148,11 +149,13 @@ def _factors(
     return factors
 
 
-def _exposure(position: int, working: Working) -> str:
+def _exposure(position: int, column: Column, working: Working) -> str:
     cell = in_row(position)
     exposure = working.add("exposure", f"IF(ISNUMBER({cell}),IF({cell}<0,NA(),{cell}),NA())", 1)
     needs = "needs a number of 0 or more"
-    working.note(position, [(f"{exposure}<0", needs)], needs)
+    working.note(
+        position, [(f"{exposure}>{max(column.span[1], 1)!r}", "is above the training range")], needs
+    )
     return exposure
 
 
@@ -165,6 +168,11 @@ def _rules(table: TableModel) -> list[str]:
         rules.append(f"That is then multiplied by the exposure, in the column {name!r}.")
     if table.classes is not None and len(table.classes) == 2:
         rules.append(f"The prediction is the probability of the class {table.classes[1]}.")
+        if table.ranks[1] == 0:
+            rules.append(
+                f"The odds and the certificate are for the class {table.classes[0]}, so the "
+                "prediction moves the other way."
+            )
     if len(link.quantiles) > 1:
         moved = "lowered to any higher" if link.from_top else "raised to any lower"
         rules.append(f"A quantile is {moved} level's that it would cross.")

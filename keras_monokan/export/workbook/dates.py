@@ -13,12 +13,16 @@ from keras_monokan.tabular.features.calendar_index import FARTHEST, HOUR_SLACK, 
 from keras_monokan.tabular.flat import NumberColumn
 
 EPOCH = 25_569  # a spreadsheet's number for 1 January 1970
+YEAR_10000 = 2_958_466
 WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
 
 
 def days_since_1970(cell: str) -> str:
-    """Excel counts a 29 February 1900 and LibreOffice does not, so they differ before that day."""
-    return f"{cell}-{EPOCH}+IF({cell}<61,2-DATE(1900,1,1),0)"
+    """Excel counts a 29 February 1900 and LibreOffice does not, so they differ before that day.
+
+    A number such as 20230506 is no date.
+    """
+    return f"IF({cell}>={YEAR_10000},NA(),{cell}-{EPOCH}+IF({cell}<61,2-DATE(1900,1,1),0))"
 
 
 def date_cell(days: float) -> Cell:

@@ -15,7 +15,7 @@ from keras_monokan.tabular.flat import NumberColumn, Spline
 LOWEST = -1e300  # stands for minus infinity, which a cell cannot hold
 TIME_SLACK = 1e-9  # days. A spreadsheet rounds a time of day otherwise than pandas does.
 MAX_WHOLE_NUMBERS, ROUND_STEPS = 100, 20  # in the table for reading
-NEEDS = {"date": "needs a date, not text", "duration": "needs a number of days, not text"}
+NEEDS = {"date": "needs a spreadsheet date", "duration": "needs a number of days, not text"}
 
 
 def number_factor(
