@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from keras_monokan._utils.user_warnings import count_rows
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.tabular.parsing.tables import as_vector
 from keras_monokan.tabular.parsing.weights import check_length, read_weights
@@ -56,10 +57,18 @@ def read_outcomes(
     exposures = view.exposures(matrix)
     if not (weights * exposures).any():
         raise ValueError("No row of `x` has both an exposure and a `sample_weight` above zero.")
+    if impossible := int(np.count_nonzero((exposures == 0) & (actual != 0) & (weights > 0))):
+        raise ValueError(
+            f"The exposure is 0 where `y` is not, in {count_rows(impossible)}. No rate can explain "
+            "that. Correct or drop them."
+        )
     expected = view.predict(matrix)[:, output]
     if not np.isfinite(expected).all():
         row = np.isfinite(expected).argmin()
-        raise ValueError(f"The model predicts {expected[row]} for row {row} of `x`. Drop that row.")
+        raise ValueError(
+            f"The model predicts {expected[row]} for row {row} of `x`, which must lie far outside "
+            "the training range. Check the units of its columns: `predict` warns of the far ones."
+        )
     name, power = view.output_name(output).removeprefix("predicted "), None
     if table is not None and table.order is not None:
         actual = actual == output if table.link.activation == "softmax" else actual > output

@@ -16,6 +16,7 @@ from sklearn import metrics
 
 from keras_monokan import MonoKANClassifier, MonoKANRegressor, MonoKANWarning
 from keras_monokan.explain import actual_vs_expected, report
+from keras_monokan.explain.reporting import stability
 from tests.helpers import loans, policies, widening
 
 pytestmark = pytest.mark.only_on("jax")
@@ -174,3 +175,18 @@ def test_a_target_that_looks_misplaced_gets_a_warning_and_a_note(priced, tmp_pat
     with pytest.warns(MonoKANWarning, match=r"(?s)named 'cost'.*another order"):
         path = report(priced, x, y[::-1].rename("cost"), tmp_path / "r.html")
     assert "another order" in path.read_text("utf-8")
+
+
+@pytest.mark.only_on("torch")
+def test_claims_without_exposure_and_a_single_row_are_refused(priced, tmp_path):
+    x, y = policies()
+    with pytest.raises(ValueError, match="exposure is 0 where `y` is not"):
+        actual_vs_expected(priced, x.assign(years=x["years"] * (np.arange(len(x)) % 2)), y)
+    with pytest.raises(ValueError, match="`x` has one"):
+        report(priced, x[:1], y[:1], tmp_path / "report.html")
+
+
+def test_the_stability_index_sees_a_shift_among_rare_levels():
+    trained, weights = [1 / 300] * 300, np.ones(3000)
+    assert stability._psi(trained, np.arange(3000) % 300, weights, True) < 1e-6
+    assert stability._psi(trained, np.full(3000, 7), weights, True) > 1

@@ -30,7 +30,8 @@ def _rules(column: Column) -> list[str]:
     imputed = "the average" if column.kind == "yes_no" else "the median"
     rules = [f"A blank {'has a learned value' if column.missing else f'counts as {imputed}'}."]
     if not column.is_text:
-        rules.append(f"Beyond that range it {'is held' if column.limits else 'goes on straight'}.")
+        beyond = "stays flat" if column.limits else "goes on in a straight line"
+        rules.append(f"Beyond the training range, its effect {beyond}.")
     if column.special:
         rules.append(
             f"Special values: {', '.join(format_values(column, np.array(column.special)))}."

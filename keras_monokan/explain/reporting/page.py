@@ -80,6 +80,8 @@ def report(
     output = view.choose_output(view.num_outputs // 2 if output is None else output)
     notes = mismatch_notes(view, x, y)
     matrix = view.read_rows(x, "x", notes)
+    if len(matrix) == 1:
+        raise ValueError("A report compares rows, but `x` has one. Give all the validation rows.")
     targets, levels = estimator.read_targets(y, len(matrix)), quantile_levels(view)
     by_output = [read_outcomes(view, matrix, y, sample_weight, k) for k in range(view.num_outputs)]
     outcomes, summary = by_output[output], estimator.training_summary_

@@ -8,7 +8,7 @@ from keras_monokan.explain.model_view import ModelView
 from keras_monokan.explain.outcomes import Outcomes
 from keras_monokan.tabular.features.bins import bin_numbers
 
-RARE_SHARE = 0.01
+RARE_SHARE, POOL_SHARE = 0.01, 0.1
 MODERATE_SHIFT, LARGE_SHIFT = 0.1, 0.25
 
 
@@ -59,7 +59,9 @@ def _psi(trained: list[float], numbers: np.ndarray, weights: np.ndarray, pool_ra
     shares = np.array([np.pad(trained, (0, len(after) - len(trained))), after])
     if pool_rare:  # the noise in many small levels would add up to a large index
         rare = (shares[0] > 0) & (shares[0] < RARE_SHARE)
-        shares = np.column_stack([shares[:, ~rare], shares[:, rare].sum(axis=1)])
+        pool = (np.cumsum(shares[0, rare]) / POOL_SHARE).astype(int)
+        pooled = [np.bincount(pool, row) for row in shares[:, rare]]
+        shares = np.hstack([shares[:, ~rare], pooled])
     shares = shares[:, shares.any(axis=0)]
     floor = np.minimum(0.5 / np.count_nonzero(weights), shares.max(axis=0))
     before, after = np.where(shares > 0, shares, floor)

@@ -199,7 +199,7 @@ class Gamma(LogLink):
     def check_targets(self, y: np.ndarray) -> None:
         if (y <= 0).any():
             raise ValueError(
-                f'loss="gamma" needs `y` above 0. Received: {y.min()}. Fit the rows that have a '
+                f'loss="gamma" needs `y` above 0. Received: {y.min()}. Use only the rows with a '
                 'claim, or use loss="tweedie", which takes zeros.'
             )
 
