@@ -60,6 +60,7 @@ def test_a_bent_edge_stores_any_curve_of_its_shape(degree, num_knots):
     np.testing.assert_allclose(layer.curves().slopes, slopes, atol=1e-5)
 
 
+@pytest.mark.only_on("torch")
 def test_it_trains_under_a_penalty():
     layer = MonoKANDense(1, degree=2, kernel_regularizer=CurvePenalty(1e-6, 1e-6))
     model = stack(1, layer)

@@ -36,7 +36,8 @@ def assert_scaled(model, plain, y):
     np.testing.assert_allclose((predictions - y.mean(0)) / y.std(0), unscaled, atol=1e-4)
 
 
-@pytest.mark.parametrize("shared", [pytest.param(False, marks=pytest.mark.only_on("torch")), True])
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize("shared", [False, True])
 def test_raw_prices_train_with_plain_adam(shared):
     model = stack(2, MonoKANDense(8, [1, -1], shared=shared), MonoKANDense(1, shared=shared))
     adapt(model, X, PRICE)

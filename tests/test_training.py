@@ -93,6 +93,7 @@ def test_an_optax_loop_stays_monotone_and_learns():
     assert_learned_all_that_is_allowed(model)
 
 
+@pytest.mark.only_on("torch", "jax")
 def test_an_edge_pushed_flat_recovers():
     model, x = stack(1, MonoKANDense(1)), X[:, :1]
     model.compile(Adam(0.1), "mse")

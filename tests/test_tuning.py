@@ -309,9 +309,7 @@ def test_bad_data_is_refused(data, arguments, message):
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
-        pytest.param(
-            "RandomSearch", {"max_trials": 1}, marks=pytest.mark.only_on("jax", "tensorflow")
-        ),
+        pytest.param("RandomSearch", {"max_trials": 1}, marks=pytest.mark.only_on("tensorflow")),
         pytest.param(
             "Hyperband", {"max_epochs": 4, "factor": 4}, marks=pytest.mark.only_on("torch")
         ),

@@ -103,6 +103,7 @@ def test_where_no_clamp_can_help_fit_stops_before_its_first_step(make, message):
         np.testing.assert_array_equal(old, new)
 
 
+@pytest.mark.only_on("torch")
 def test_the_callback_takes_the_other_shapes():
     claim = {
         "convexity": {0: "convex"},

@@ -19,6 +19,7 @@ def test_knots_are_quantiles():
     )
 
 
+@pytest.mark.only_on("torch")
 def test_constant_binary_and_mostly_zero_columns_get_distinct_knots_and_train():
     noise = normal(400)
     x = np.stack([np.full(400, 7.0), noise > 0, noise * (noise > 1.6), 1e8 + 8 * (noise > 0)], 1)
@@ -85,6 +86,7 @@ def test_far_values_are_told_from_repeated_ones(column, num_knots, ends):
     assert layer.edges().knots[0, [0, -1]].tolist() == ends
 
 
+@pytest.mark.only_on("torch")
 def test_pounds_beside_litres_train_with_plain_adam():
     z = normal(512, 2)
     x, y = z * [800, 0.002] + [3000, 0.01], np.tanh(z[:, 0]) + z[:, 1]

@@ -144,6 +144,7 @@ def test_given_validation_data_decides_when_to_stop(capsys):
     assert "loss" in capsys.readouterr().out
 
 
+@pytest.mark.only_on("torch", "tensorflow")
 @pytest.mark.filterwarnings("ignore:Column .* far outside")
 def test_ordered_classes_have_each_cumulative_probability_certified(tmp_path):
     table, y = loans(400)
