@@ -274,3 +274,12 @@ def test_a_list_of_weights_from_version_2_has_no_gains():
     model = wide()
     model.set_weights(weights)
     assert_predicts_as_saved(model, folder, "model")
+
+
+def test_format_3_keeps_a_compact_model_and_its_training_summary():
+    folder = FOLDER.with_name("3-summary")
+    expected = json.loads((folder / "expected.json").read_text())
+    model = MonoKANRegressor.load(folder / "regressor.monokan")
+    assert_close(model.predict(pd.DataFrame(expected["table"])), expected["predictions"])
+    assert model.training_summary_ == expected["training_summary"]
+    assert model.certify().holds
