@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from keras_monokan import MonoKANDense, MonoKANWarning, MonotonicClamp, adapt, certify, explain
-from keras_monokan.export import to_onnx
+from keras_monokan.export import to_c, to_onnx
 from keras_monokan.tuning import MonoKANHyperModel
 from tests.helpers import LOAN_DIRECTIONS, loans, normal, run_python, scramble, stack
 
@@ -412,3 +412,16 @@ def test_shared_splines_are_off_in_old_pickles_and_refuse_slope_limits():
         MonoKANHyperModel(slope_range={0: (0, 1)}, shared=True)
     with pytest.raises(ValueError, match="`shared` must be True or False"):
         MonoKANHyperModel(shared=[True, False])
+
+
+@pytest.mark.only_on("torch")
+def test_a_tuned_models_base_terms_are_in_its_formula_and_refused_by_the_flat_exports(tmp_path):
+    sympy = pytest.importorskip("sympy")
+    model = MonoKANHyperModel({0: 1}).for_tables(trial(TOWNS, LABELS, learning_rate=0.05)[0])
+    table, (expression,) = model.table_model(), explain.formula(model)
+    assert table.layers[0].edges().base_weight.any()
+    function = sympy.lambdify(sympy.symbols(["x0", "town"]), expression, cse=True)
+    found = function(*table.matrix(TOWNS).T.astype(float))
+    np.testing.assert_allclose(found, model.predict(TOWNS), atol=1e-5)
+    with pytest.raises(ValueError, match="base terms"):
+        to_c(model, tmp_path / "m.c")
