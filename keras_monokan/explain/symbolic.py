@@ -52,6 +52,7 @@ def formula(model: types.Model) -> list["Expr"]:
             rule for.
 
     Example:
+        >>> import keras
         >>> model = keras.Sequential([keras.Input((2,)), MonoKANDense(1, num_knots=3)])
         >>> sorted(map(str, formula(model)[0].free_symbols))
         ['x0', 'x1']

@@ -79,16 +79,18 @@ def _number_effect(writer: FormulaWriter, column: NumberColumn, x: "Expr") -> li
     def exact(value: float) -> "Expr":
         return sympy.Float(repr(value)) if value % 1 else sympy.Integer(int(value))
 
+    def is_within(value: float, low: float, high: float) -> "Expr":
+        if low < high:
+            return (x >= exact(low)) & (x <= exact(high))
+        return sympy.Eq(x, exact(value if float(value) == low else low))  # keeps a long integer
+
     code = writer.clip(x - writer.number(column.origin), *column.limits)
     inputs = [(each.spline, _calendar(writer, each, x, column.origin)) for each in column.lookups]
     ordinary = _sum_of_splines(writer, zeros, [(column.spline, code), *inputs])
     special = [
-        (
-            each.effect,
-            sympy.Eq(x, exact(low)) if low == high else (x >= exact(low)) & (x <= exact(high)),
-        )
+        (each.effect, is_within(each.value, *ends))
         for each in column.special
-        for low, high in each.ranges
+        for ends in each.ranges
     ]
     return [
         sympy.Piecewise(

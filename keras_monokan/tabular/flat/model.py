@@ -39,8 +39,9 @@ class Lookup:
 
 
 class Special(NamedTuple):
-    """A special value. The values in `ranges`, ends included, stand for it."""
+    """A special value, exactly as it was given. The floats in `ranges` stand for it."""
 
+    value: float
     label: str
     ranges: list[Bounds]
     effect: np.ndarray
@@ -179,7 +180,8 @@ def _number_column(
             constant += edge.in_all_units([0.0], units)[0]
     missing, *effects = _effects(edges, [np.nan, *column.special], units) - constant
     labels = column.reader.special_labels(column)
-    special = list(map(Special, labels, _special_ranges(column), effects))
+    values = column.special_by_code.values()
+    special = list(map(Special, values, labels, _special_ranges(column), effects))
     return NumberColumn(column, column.origin, limits, spline, lookups, missing, special), constant
 
 
