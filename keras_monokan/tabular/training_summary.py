@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_monokan.compaction.stack import Layer, forward
 from keras_monokan.tabular.features import bins
 from keras_monokan.tabular.model.table_model import TableModel
-from keras_monokan.tabular.training.encoded_rows import EncodedRows
+from keras_monokan.tabular.training.compact_network import network_scores
 from keras_monokan.tabular.training.fit import TrainingResult
 
 PREDICTED_ROWS = 4096
@@ -32,7 +31,9 @@ def summarize_training(
         mean = np.array([weights @ y / (weights @ exposures)])
     chosen = np.random.default_rng(0).permutation(len(x))[:PREDICTED_ROWS]
     predictions = []
-    for rates in _predict_in_numpy(table, result, x[chosen]).T:
+    # In NumPy, since the Keras model would first have to be compiled.
+    scores = network_scores(result.network, table.encoder.parts, x[chosen])
+    for rates in table.link.in_float64(scores).T:
         edges = _edges_in_gaps(rates, weights[chosen])
         predictions.append(_histogram(edges, np.digitize(rates, edges, True), weights[chosen]))
     totals = {"rows": len(x), "exposure": float(exposures.sum()), "mean": mean.tolist()}
@@ -42,13 +43,6 @@ def summarize_training(
 def _histogram(edges: np.ndarray, numbers: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
     shares = np.bincount(numbers, weights) / weights.sum()
     return {"edges": edges.tolist(), "shares": shares.tolist()}
-
-
-def _predict_in_numpy(table: TableModel, result: TrainingResult, x: np.ndarray) -> np.ndarray:
-    """The outputs for an exposure of 1. The Keras model would first have to be compiled."""
-    layers = [Layer.from_curves(a.knots, a.curves, a.bias) for a in result.network.layers]
-    scores = forward(layers, EncodedRows(x).expand(table.encoder.parts))[-1]
-    return table.link.in_float64(scores.T)
 
 
 def _edges_in_gaps(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
