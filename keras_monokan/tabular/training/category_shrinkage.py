@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from keras_monokan.spline.grid import Curves
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.parts import LevelFlag, Part
 from keras_monokan.tabular.training.blending import Blend
 from keras_monokan.tabular.training.dataset import Dataset
 from keras_monokan.tabular.training.encoded_rows import EncodedRows, flag_groups
 from keras_monokan.tabular.training.folds import Partition, pair_ids
-from keras_monokan.tabular.training.network import LayerArrays, Network, straight_curves
+from keras_monokan.tabular.training.network import Network, straight_curves
 from keras_monokan.tabular.training.shrinkage import Residuals
 from keras_monokan.tabular.training.validation_split import Split
 
@@ -71,7 +72,7 @@ def _mean_effects(
     unseen = replace(x[rows], level_factors={position: np.zeros(count)})
     change = blend.scores(x[rows]) - blend.scores(unseen)
     totals = Residuals(change * hessian[rows], hessian[rows]).summed(level[rows], count)
-    return totals.newton_step(np.array(1e-300))
+    return totals.newton_step()
 
 
 def _credible_shares(
@@ -84,7 +85,7 @@ def _credible_shares(
     if credibility is None:
         return np.ones(count)
     # Training has shrunk the effects somewhat, and they must not be shrunk twice.
-    unshrunk = without.summed(level, count).newton_step(np.array(1e-300))
+    unshrunk = without.summed(level, count).newton_step()
     ratio = np.linalg.norm(unshrunk, axis=1) / np.linalg.norm(effects, axis=1).clip(1e-30)
     return np.minimum(credibility * np.maximum(ratio, 1), 1)
 
@@ -94,7 +95,7 @@ def apply_level_factors(
 ) -> Network:
     """The network whose scores are those that rows with these `level_factors` get."""
     first, *others = network.layers
-    curves = type(first.curves)(*(part.copy() for part in first.curves))
+    curves = Curves(*(part.copy() for part in first.curves))
     bias = first.bias.copy()
     for position, by_group in factors.items():
         flags = {
@@ -109,4 +110,4 @@ def apply_level_factors(
         for part, new in zip(curves, lines, strict=True):
             part[..., inputs, :] = new
         bias += at_zero.sum(axis=0) + unseen + others_effect
-    return replace(network, layers=[LayerArrays(first.knots, curves, bias, first.removed), *others])
+    return replace(network, layers=[first._replace(curves=curves, bias=bias), *others])

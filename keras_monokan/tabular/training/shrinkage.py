@@ -15,6 +15,7 @@ FOLDS = 10  # a row trains on effects from the other folds
 MIN_VARIANCE = 1e-4  # of the true effects, as a share of the variance of one row's estimate
 CHANCE_NATS, MANY_GROUPS = 2.0, 20  # two nats below the maximum are two standard errors
 OUTLIER_Z_SCORE, OUTLIER_AMONG = 3.5, 30  # the limit grows with the number of effects
+NO_PRIOR = 1e-300  # shrinks nothing, and gives a group without rows an effect of 0
 MIN_SPARE_ROWS = 50  # beyond one for each group, to estimate the noise from
 
 
@@ -71,7 +72,7 @@ class Residuals(NamedTuple):
     def minus(self, other: "Residuals") -> "Residuals":
         return Residuals(self.neg_gradient - other.neg_gradient, self.hessian - other.hessian)
 
-    def newton_step(self, prior: np.ndarray) -> np.ndarray:
+    def newton_step(self, prior: np.ndarray | float = NO_PRIOR) -> np.ndarray:
         """The shrunken effect: minus the gradient over the sum of the Hessian and the prior."""
         return self.neg_gradient / (self.hessian + prior)
 
@@ -103,7 +104,7 @@ class Residuals(NamedTuple):
         if spare_rows < MIN_SPARE_ROWS:
             return None
         totals = self.summed(groups, count)
-        effects = totals.newton_step(np.array(1e-300))
+        effects = totals.newton_step()
         within = self.without(-effects[groups]).neg_gradient
         noise = (within**2).sum(axis=0) / self.hessian.sum(axis=0).clip(1e-300)
         with np.errstate(divide="ignore", over="ignore"):
