@@ -49,5 +49,9 @@ def knot_span_range(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
 
 def is_straight(edges: Edges) -> np.ndarray:
     """Return which splines are straight lines up to float32 rounding, (inputs, units)."""
-    controls = np.concatenate([edges.slopes, edges.mid_slopes], axis=1)
-    return np.ptp(controls, axis=1) <= STRAIGHT_TOLERANCE * abs(controls).max(axis=1)
+    return has_one_slope(np.concatenate([edges.slopes, edges.mid_slopes], axis=1))
+
+
+def has_one_slope(controls: np.ndarray) -> np.ndarray:
+    """Return where control slopes, (..., controls, units), are equal up to float32 rounding."""
+    return np.ptp(controls, axis=-2) <= STRAIGHT_TOLERANCE * abs(controls).max(axis=-2)

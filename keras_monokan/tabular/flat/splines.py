@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from keras_monokan.shapes.activations import MonotoneActivation, identify
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.ramp_tables import needed_knots
-from keras_monokan.spline.ranges import STRAIGHT_TOLERANCE
+from keras_monokan.spline.ranges import has_one_slope
 
 KNOT_TOLERANCE = 8 * float(np.finfo("float32").eps)
 MIDDLE_RAMP_STEPS = 2.0**24  # at multiples of its inverse, rounding cannot make that ramp fall
@@ -73,7 +73,7 @@ class Spline:
         controls = (
             self.slopes if self.mid_slopes is None else np.vstack([self.slopes, self.mid_slopes])
         )
-        return np.ptp(controls, axis=0) <= STRAIGHT_TOLERANCE * abs(controls).max(axis=0)
+        return has_one_slope(controls)
 
     @cached_property
     def anchors(self) -> np.ndarray:
