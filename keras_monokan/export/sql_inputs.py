@@ -27,13 +27,13 @@ from keras_monokan.export.sql_text import (
 from keras_monokan.shapes.arguments import Bounds
 from keras_monokan.tabular.features import Column
 from keras_monokan.tabular.features.calendar_index import FARTHEST, HOUR_SLACK
-from keras_monokan.tabular.features.column import LARGEST
+from keras_monokan.tabular.features.column import LARGEST_AT_PREDICT
 from keras_monokan.tabular.flat import FlatModel, Lookup, NumberColumn, TextColumn
 
 # Entries. Special values count down from FIRST_SPECIAL.
 ORDINARY, MISSING, UNSEEN, UNREADABLE, FIRST_SPECIAL = 0, -1, -1, -2, -3
 VOID, BIAS = -1, 0  # terms. The first makes the prediction NULL.
-LARGEST_VALUE = literal(1e3 * LARGEST)  # `predict` refuses more
+LARGEST_VALUE = literal(LARGEST_AT_PREDICT)
 TIME_TOLERANCE = 1e-9  # days, for a special date or duration whose last bit is rounded otherwise
 
 
@@ -109,7 +109,7 @@ class Inputs:
 
     def _add_lookup(self, slot: int, lookup: Lookup, count: int) -> None:
         term = self._term(lookup.spline)
-        values = np.pad(lookup.values, (0, count))[:count].astype("float32").tolist()
+        values = lookup.first_values(count).tolist()
         self._entries += [[slot, entry, term, 0, value] for entry, value in enumerate(values)]
 
     def _add_number(self, column: NumberColumn, cell: str) -> None:

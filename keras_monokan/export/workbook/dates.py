@@ -41,8 +41,7 @@ def calendar_effects(
         size = max(int(index.cycle), *(len(lookup.values) for lookup in lookups))
         effects = np.zeros((size + 1, count))  # the last row is for dates outside the table
         for lookup in lookups:
-            values = np.pad(lookup.values, (0, size + 1 - len(lookup.values)))
-            effects += lookup.spline.in_all_units(values.astype("float32"), count)
+            effects += lookup.spline.in_all_units(lookup.first_values(size + 1), count)
         entry = int(index.entry(np, typical))
         reference = entry if 0 <= entry < size else size
         labels = _labels(period, index, flat.origin, size)

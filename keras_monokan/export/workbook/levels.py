@@ -84,7 +84,7 @@ def _effects(flat: TextColumn) -> np.ndarray:
     count = len(flat.levels)
     effects = flat.effects[np.minimum(np.arange(count), len(flat.effects) - 1)]
     for lookup in flat.lookups:
-        values = np.pad(lookup.values, (0, count))[:count].astype("float32")
+        values = lookup.first_values(count)
         effects = effects + lookup.spline.in_all_units(values, len(flat.unseen))
     return np.vstack([effects, flat.unseen])
 

@@ -37,6 +37,10 @@ class Lookup:
     spline: Spline
     index: CalendarIndex | None = None
 
+    def first_values(self, count: int) -> np.ndarray:
+        """The values of the entries from 0 to `count - 1`, in float32 as the model has them."""
+        return np.pad(self.values, (0, count))[:count].astype("float32")
+
 
 class Special(NamedTuple):
     """A special value, exactly as it was given. The floats in `ranges` stand for it."""
