@@ -1,13 +1,13 @@
 """Finds which layers give a model's outputs, and the mean and scale of their targets."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import keras
 import numpy as np
 
 from keras_monokan._backend.call_override import override_call
-from keras_monokan._utils.sampling import sample_rows
+from keras_monokan._utils.sampling import is_stream, sample_rows
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.spline.edges import to_numpy
@@ -21,7 +21,10 @@ from keras_monokan.types import Data, Rows, Tensor
 SMALL_SCALE, LARGE_SCALE, LARGE_FLOAT16_SCALE = 3e-3, 2e9, 10.0
 _RESOLUTION = {"bfloat16": 2.0**-8, "float16": 2.0**-11, "float32": 2.0**-24, "float64": 2.0**-53}
 _IN_FLOAT32 = 'Give that layer dtype="float32".'
-_INSTEAD = "Leave `y` out, and standardise the target or add a keras.layers.Rescaling yourself."
+_INSTEAD = (
+    "Leave this target out. If it needs a scale, standardise it or add a keras.layers.Rescaling."
+)
+Path = tuple[str | int, ...]  # the keys that lead to one output in the model's nested outputs
 
 
 def target_statistics(
@@ -30,17 +33,25 @@ def target_statistics(
     """Return the target's mean and scale, (2, units), by the id of each output layer."""
     outputs, sources = _outputs_and_their_layers(model, layers, row)
     names = list(getattr(model, "output_names", None) or ())
-    statistics = {}
-    for (name, target), output, layer in zip(
-        _by_output(y, outputs, names), keras.tree.flatten(outputs), sources, strict=True
-    ):
-        if layer is None:
+    if is_stream(y, len(sources)) and not isinstance(y, tuple):
+        y = _sample(y, "`y`", steps)
+    shapes = {path: tuple(part.shape[1:]) for path, part in keras.tree.flatten_with_path(outputs)}
+    layer_of = dict(zip(shapes, sources, strict=True))
+    by_layer: dict[int, list[tuple[str, np.ndarray]]] = {}
+    for path, name, target in _match(y, outputs, list(zip(names, shapes, strict=False))):
+        if (layer := layer_of[path]) is None:
             raise ValueError(
                 f"`adapt` cannot scale the output for {name}, because it does not come straight "
                 f"from a MonoKANDense: another layer or operation changes it. {_INSTEAD}"
             )
-        values = _read_target(target, name, tuple(output.shape[1:]), layer.units, steps)
+        values = _read_target(target, name, shapes[path], layer.units, steps)
         _check_scalable(layer, values, name)
+        by_layer.setdefault(id(layer), []).append((name, values))
+    statistics = {}
+    for layer in (layer for layer in layers if id(layer) in by_layer):
+        # A layer that gives several outputs has one scale for all of them.
+        name = " with ".join(name for name, _ in by_layer[id(layer)])
+        values = np.concatenate([values for _, values in by_layer[id(layer)]])
         mean, spread = np.transpose([_mean_and_spread(column) for column in values.T])
         is_constant = spread <= 1e-14 * abs(mean) + 1e7 * np.finfo(layer.knot_dtype).tiny
         scale = np.where(is_constant, 1.0, spread)
@@ -112,7 +123,7 @@ def _outputs_and_their_layers(
         matches.append(
             [
                 [_is_among(output, returned[id(layer)]) for layer in layers]
-                for output in keras.tree.flatten(outputs)
+                for _, output in keras.tree.flatten_with_path(outputs)
             ]
         )
     always = np.all(matches, axis=0)
@@ -129,47 +140,72 @@ def _is_among(output: Tensor, calls: list[Tensor]) -> bool:
     )
 
 
-def _by_output(y: Any, outputs: Any, names: list[str]) -> list[tuple[str, Any]]:
-    """Pair each output's target with its name for messages. `names` are the output names."""
-    if (
-        isinstance(y, Mapping)
-        and not isinstance(outputs, Mapping)
-        and set(y) == set(names) != set()
-    ):
-        return [(f"`y[{name!r}]`", y[name]) for name in names]
-    if not isinstance(outputs, Mapping | list | tuple):
-        return [("`y`", y)]
-    if isinstance(outputs, Mapping) and isinstance(y, Mapping) and set(y) == set(outputs):
-        return [(f"`y[{key!r}]`", y[key]) for key in sorted(outputs)]
-    if not isinstance(outputs, Mapping) and isinstance(y, list | tuple) and len(y) == len(outputs):
-        return [(f"`y[{index}]`", target) for index, target in enumerate(y)]
-    if len(outputs) == 1 and not isinstance(y, Mapping):
-        return [("`y`", y)]
-    expected = (
-        f"a dict of {sorted(outputs)}"
-        if isinstance(outputs, Mapping)
-        else f"a list of {len(outputs)}"
-    )
-    raise ValueError(
-        f"`y` must be {expected}, as the model's outputs are. Received: {type(y).__name__}."
-    )
+def _match(
+    y: Data, outputs: Any, aliases: list[tuple[str, Path]], path: Path = (), name: str = "y"
+) -> Iterator[tuple[Path, str, Data]]:
+    """Yield the path of each output that has a target, the target's name, and the target.
+
+    A dict's keys are those of `outputs`, or else `aliases`: the names of the output layers.
+    """
+    is_dict, is_list = isinstance(outputs, Mapping), isinstance(outputs, list | tuple)
+    if y is None:
+        return
+    if isinstance(y, Mapping):
+        keys = list(outputs) if is_dict else []
+        known = keys or [alias for alias, _ in aliases]
+        if is_dict and set(y) <= set(keys):
+            for key, target in y.items():
+                yield from _match(target, outputs[key], [], (*path, key), f"{name}[{key!r}]")
+            return
+        for key, target in y.items():
+            paths = [place for alias, place in aliases if alias == key]
+            if len(paths) != 1 or not set(y).isdisjoint(keys):
+                unknown = [other for other in y if other not in keys] if keys else [key]
+                raise ValueError(
+                    f"`{name}` has the key {unknown[0]!r}, which does not name one output. "
+                    + (
+                        f"The model's outputs are {known}."
+                        if known and len(set(known)) == len(known)
+                        else "Pass the targets by position, as the model gives its outputs."
+                    )
+                )
+            yield from _match(target, None, [], paths[0], f"{name}[{key!r}]")
+    elif not (is_dict or is_list):
+        yield path, f"`{name}`", y
+    elif is_list and isinstance(y, list | tuple) and len(y) == len(outputs):
+        for index, (target, output) in enumerate(zip(y, outputs, strict=True)):
+            yield from _match(target, output, [], (*path, index), f"{name}[{index}]")
+    elif len(outputs) == 1:
+        key = next(iter(outputs)) if is_dict else 0
+        yield from _match(y, outputs[key], [], (*path, key), name)
+    else:
+        expected = f"a dict of {list(outputs)}" if is_dict else f"a list of {len(outputs)}"
+        size = f" of {len(y)}" if isinstance(y, list | tuple) else ""
+        raise ValueError(
+            f"`{name}` must be {expected}, as the model's outputs are. "
+            f"Received: {type(y).__name__}{size}."
+        )
+
+
+def _sample(target: Data, name: str, steps: int | None) -> Rows:
+    try:
+        return sample_rows(target, steps=steps, targets=True)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("`data`", name)) from None
 
 
 def _read_target(
     target: Any, name: str, shape: tuple[int, ...], units: int, steps: int | None
 ) -> np.ndarray:
     """Read and check one output's target, and return it as (values, units)."""
-    try:
-        values = sample_rows(target, steps=steps, targets=True)
-    except (TypeError, ValueError) as error:
-        raise type(error)(str(error).replace("`data`", name)) from None
+    values = _sample(target, name, steps)
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
         received = getattr(values, "dtype", type(values).__name__)
         raise ValueError(f"{name} must be an array of numbers. Received: {received}.")
     if np.prod(values.shape[1:]) != np.prod(shape):
         raise ValueError(
             f"{name} has rows of shape {values.shape[1:] or (1,)}, but the model gives {shape}. It "
-            "needs one number for each output. For class labels, leave `y` out."
+            "needs one number for each output. Leave class labels out."
         )
     values = values.reshape(-1, units).astype(float)
     if np.isnan(values).all(axis=0).any():

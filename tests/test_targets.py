@@ -1,6 +1,7 @@
 """`adapt(model, x, y)` gives the last layer its target's mean and scale."""
 
 import re
+from collections import OrderedDict
 
 import keras
 import numpy as np
@@ -84,6 +85,45 @@ def test_each_output_gets_its_own_scale(build, y):
     model = build()
     adapt(model, X, y)
     assert_scaled(model, build(), BOTH)
+
+
+def batches(pack):
+    return [(x, pack(*y.T)) for x, y in zip(np.split(X, 2), np.split(BOTH, 2), strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("pack", "y"),
+    [
+        (lambda a, b: OrderedDict(z=a, b=b), {"b": BOTH[:, 1], "z": PRICE}),
+        (lambda a, b: OrderedDict(z=a, b=b), {"age": BOTH[:, 1], "price": PRICE}),
+        (lambda a, b: OrderedDict(z=a, b=b), batches(lambda a, b: {"z": a, "b": b})),
+        (lambda a, b: [a, b], batches(lambda a, b: (a, b))),
+        (lambda a, b: {"a": [a], "b": {"c": b}}, {"a": [PRICE], "b": {"c": BOTH[:, 1]}}),
+    ],
+    ids=["keys", "layer names", "batches of dicts", "batches of tuples", "nested"],
+)
+def test_targets_find_their_outputs(pack, y):
+    model = two_heads(pack)
+    adapt(model, X, y)
+    offsets = [model.get_layer(name).read_scaling().offset[0] for name in ("price", "age")]
+    np.testing.assert_allclose(offsets, BOTH.mean(0), rtol=1e-5)
+
+
+@pytest.mark.only_on("torch")
+@pytest.mark.parametrize("y", [{"price": PRICE}, [PRICE, None], batches(lambda a, _: {"price": a})])
+def test_an_output_without_a_target_is_not_scaled(y):
+    model, plain = (two_heads(lambda a, b: [a, keras.ops.sigmoid(b)]) for _ in range(2))
+    adapt(model, X, y)
+    adapt(plain, X)
+    assert_close(array(model(X)[0]), array(plain(X)[0]) * PRICE.std() + PRICE.mean())
+    assert_close(array(model(X)[1]), array(plain(X)[1]))
+
+
+@pytest.mark.only_on("torch")
+def test_a_layer_that_gives_two_outputs_is_scaled_to_both_targets():
+    inputs, layer = [keras.Input((2,)), keras.Input((2,))], MonoKANDense(1)
+    adapt(keras.Model(inputs, [layer(x) for x in inputs]), [X, X], [PRICE, 2 * PRICE])
+    assert_close(layer.read_scaling().offset, [1.5 * PRICE.mean()])
 
 
 @pytest.mark.only_on("torch")
@@ -183,7 +223,15 @@ def test_a_target_that_is_constant_in_float32_only_shifts_the_output(y):
         (single, PRICE * np.inf, "`y` holds an infinity"),
         (single, [], "`y` is empty"),
         (lambda: two_heads(lambda a, b: [a, b]), BOTH, "`y` must be a list of 2"),
-        (lambda: two_heads(lambda a, b: {"a": a, "b": b}), {"a": PRICE}, "`y` must be a dict"),
+        (lambda: two_heads(lambda a, b: {"a": a, "b": b}), [PRICE, PRICE], "`y` must be a dict"),
+        (
+            lambda: two_heads(lambda a, b: {"a": a, "b": b}),
+            {"a": PRICE, "c": PRICE},
+            "'c'.*'a', 'b'",
+        ),
+        (lambda: two_heads(lambda a, b: [a, b]), {"cost": PRICE}, "'cost'.*'price', 'age'"),
+        (lambda: two_heads(lambda a, b: [a, b]), {"age": PRICE[1:]}, "same number of rows"),
+        (single, {"price": PRICE}, "'price'.*by position"),
         (lambda: two_heads(lambda a, b: [a, 2 * b]), [PRICE, PRICE], r"`y\[1\]`, because"),
     ],
 )

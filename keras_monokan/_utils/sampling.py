@@ -36,7 +36,9 @@ def sample_rows(
     for batch in _batches(data, steps, num_inputs, targets):
         if isinstance(batch, Mapping):
             structure, parts = dict.fromkeys(sorted(batch), 0), [batch[k] for k in sorted(batch)]
-        elif num_inputs > 1 and isinstance(batch, list | tuple):
+        elif isinstance(batch, list | tuple) and (
+            num_inputs > 1 or (targets and batch is not data and _are_arrays(batch))
+        ):
             structure, parts = [0] * len(batch), list(batch)
         else:
             structure, parts = 0, [batch]
@@ -55,14 +57,17 @@ def sample_rows(
     return keras.tree.pack_sequence_as(structure, reservoir.result())
 
 
+def is_stream(data: Data, num_parts: int = 1) -> bool:
+    """Whether `data` is read batch by batch. A list of arrays may be `num_parts` inputs instead."""
+    if not isinstance(data, list | tuple):
+        return not (hasattr(data, "shape") or isinstance(data, Mapping))
+    of_parts = num_parts > 1 and not any(isinstance(part, tuple | Mapping) for part in data)
+    return not of_parts and any(_is_batch(part) for part in data[:1])
+
+
 def _batches(data: Any, steps: int | None, num_inputs: int, targets: bool) -> Iterator[Any]:
     """Yield the inputs, or the targets, of each batch. Data in memory is one batch."""
-    if isinstance(data, list | tuple):
-        of_inputs = num_inputs > 1 and not any(isinstance(p, tuple | Mapping) for p in data)
-        whole = of_inputs or not any(_is_batch(part) for part in data[:1])
-    else:
-        whole = hasattr(data, "shape") or isinstance(data, Mapping)
-    if whole:
+    if not is_stream(data, num_inputs):
         yield data
         return
     if isinstance(data, tuple):
@@ -81,9 +86,14 @@ def _batches(data: Any, steps: int | None, num_inputs: int, targets: bool) -> It
         yield batch[int(targets and len(batch) > 1)] if paired or nested else batch
 
 
+def _are_arrays(parts: list[Any] | tuple[Any, ...]) -> bool:
+    return all(len(getattr(part, "shape", ())) for part in parts)
+
+
 def _is_batch(item: object) -> bool:
     if isinstance(item, tuple) and item:
         item = item[0]
+        item = item[0] if isinstance(item, list | tuple) and item else item  # several inputs
     return isinstance(item, Mapping) or len(getattr(item, "shape", ())) >= 2
 
 
