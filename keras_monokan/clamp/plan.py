@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.clamp.signs import (
     CONCAVE,
     CONVEX,
@@ -69,9 +70,9 @@ def make_plan(graph: Graph, shapes: Shapes, shared: Mapping[int, str]) -> Plan:
     )
     depth = sum(bool((use.flags & LIMIT).any()) for use in signs.uses)
     low, high = _hidden_gain(shapes, depth)
-    scales = [_target_scale(graph.steps[use.index]) for use in signs.uses]
-    # A layer that scales to its target needs slopes of that size. All outputs share one factor,
-    # because the first edges must suit them all.
+    scales = [_target_scale(graph.steps[use.index], use.units != 0) for use in signs.uses]
+    # A layer that scales to its target needs slopes of that size. The claimed outputs share one
+    # factor, because the first edges must suit them all.
     factor = max(filter(None, scales), default=1.0)
     for use, scale in zip(signs.uses, scales, strict=True):
         step = graph.steps[use.index]
@@ -82,8 +83,7 @@ def make_plan(graph: Graph, shapes: Shapes, shared: Mapping[int, str]) -> Plan:
             plan.partly_reached.add(id(step.layer))
     if shapes.limited.any():
         _limit_first_edges(graph, shapes, signs.uses, plan)
-    if shapes.output != OPEN:
-        _bound_outputs(graph, shapes, plan)
+    notes = _bound_outputs(graph, shapes, signs, plan) if shapes.output != OPEN else []
     if failures := _failures(graph, shapes, plan):
         failure = failures[0]
         step, reason = failure.step, failure.reason
@@ -97,6 +97,7 @@ def make_plan(graph: Graph, shapes: Shapes, shared: Mapping[int, str]) -> Plan:
             f"No clamp can help. {failure.claim} cannot be kept at {step.name}: {reason}.{frozen} "
             "Change that layer, or route the selected inputs around it."
         )
+    warn_once(notes)
     return plan
 
 
@@ -129,12 +130,12 @@ def _hidden_gain(shapes: Shapes, depth: int) -> Bounds:
     return float(ratio ** (0.5 / max(depth, 1))), 1.0 if capped else np.inf
 
 
-def _target_scale(step: Step) -> float | None:
-    """The largest scale that `adapt` has given the step's layer, if it has given any."""
-    if not isinstance(step.layer, MonoKANDense):
+def _target_scale(step: Step, units: np.ndarray) -> float | None:
+    """The largest scale that `adapt` has given these units, if it has given any."""
+    if not isinstance(step.layer, MonoKANDense) or not units.any():
         return None
     scaling = step.layer.read_scaling()
-    return float(scaling.bias_gain.max()) if scaling.has_target else None
+    return float((scaling.bias_gain * units).max()) if scaling.has_target else None
 
 
 def _signed(
@@ -262,20 +263,30 @@ def _limit_first_edges(graph: Graph, shapes: Shapes, uses: list[LayerUse], plan:
             plan.restrict(steps[index], EdgeRules.of(*_signed(sign[row], low[row], high[row])))
 
 
-def _bound_outputs(graph: Graph, shapes: Shapes, plan: Plan) -> None:
-    """Clip the last `MonoKANDense` before each output that may leave `output_range`."""
+def _bound_outputs(graph: Graph, shapes: Shapes, signs: SignSolver, plan: Plan) -> list[str]:
+    """Clip the last `MonoKANDense` before each output that may leave `output_range`.
+
+    A layer has one range for all its units. The result is a warning for each layer in which that
+    clips another output's units too.
+    """
+    notes = []
     facts: list[Facts] = propagate(_steps_for_any_weights(graph, plan), len(shapes.keys))
     pending = [(index, shapes.output) for index in graph.outputs.values()]
     while pending:
         index, (low, high) = pending.pop()
         step = graph.steps[index]
-        value = facts[index].value
-        if low <= value.low.min() and value.high.max() <= high:
+        value, claimed = facts[index].value, signs.claimed[index]
+        if (low <= value.low[claimed]).all() and (value.high[claimed] <= high).all():
             continue
         if isinstance(step, Pointwise) and step.layer is not None and step.layer.trainable:
             current = plan.bounds.get(id(step.layer), step.activation.parameters)
             if max(low, current[0]) < min(high, current[1]):
                 plan.bounds[id(step.layer)] = (max(low, current[0]), min(high, current[1]))
+                if (signs.unclaimed[index] & ~claimed).any():
+                    notes.append(
+                        f"`output_range` clips all the units of layer {step.layer.name!r}, also "
+                        "those of the other outputs. Give each output its own last layer."
+                    )
                 continue
         elif isinstance(step, Gather):
             pending += [(earlier, (low, high)) for earlier in step.inputs]
@@ -291,3 +302,4 @@ def _bound_outputs(graph: Graph, shapes: Shapes, plan: Plan) -> None:
             f"No clamp can help. `output_range` cannot be kept at {step.name}. End the model with "
             "a trainable MonoKANDense, or with an activation that stays within the bounds."
         )
+    return notes

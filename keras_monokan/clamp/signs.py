@@ -1,13 +1,13 @@
-"""Decides whether each unit downstream of the selected inputs must rise or fall.
+"""Decides whether each unit between the selected inputs and the claimed outputs rises or falls.
 
-Each entry of each tensor gets a label. The label is 0 if no selected input reaches the entry.
-Otherwise it is plus or minus a boolean variable, which says whether the entry rises or falls as the
-outputs rise. A layer that can be clamped introduces new variables for its units. Every other step
-makes variables equal or opposite, and a union-find solves these equations. A variable that stays
-undetermined means "rises".
+Each entry of each tensor gets a label. The label is 0 if the entry is on no path from a selected
+input to a claimed output. Otherwise it is plus or minus a boolean variable, which says whether the
+entry rises or falls as the outputs rise. A layer that can be clamped introduces new variables for
+its units. Every other step makes variables equal or opposite, and a union-find solves these
+equations. A variable that stays undetermined means "rises".
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import keras
@@ -47,6 +47,42 @@ def can_clamp(step: Step) -> bool:
     if isinstance(layer, keras.layers.BatchNormalization):
         return bool(layer.scale)
     return not getattr(layer, "lora_enabled", False)
+
+
+def entries_feeding(graph: Graph, outputs: Iterable[int]) -> list[np.ndarray]:
+    """For each step, a flat mask of the entries that have a path to the steps `outputs`."""
+    feeding = [np.zeros(step.size, bool) for step in graph.steps]
+    for index in outputs:
+        feeding[index][:] = True
+    for index, step in reversed(list(enumerate(graph.steps))):
+        if step.inputs and feeding[index].any():
+            ends = np.cumsum([graph.steps[i].size for i in step.inputs])
+            read = _entries_read(step, feeding[index], ends[-1])
+            for i, part in zip(step.inputs, np.split(read, ends[:-1]), strict=True):
+                feeding[i] |= part
+    return feeding
+
+
+def _entries_read(step: Step, wanted: np.ndarray, size: int) -> np.ndarray:
+    """Which of the `size` entries of a step's inputs its `wanted` entries are computed from."""
+    if isinstance(step, Gather):
+        read = np.zeros(size, bool)
+        read[step.index[wanted]] = True
+        return read
+    if isinstance(step, EdgeSum):
+        live = _live_edges(step)
+        return (wanted.reshape(-1, live.shape[1]).astype("float32") @ live.T > 0).ravel()
+    if isinstance(step, Merge | Pointwise | Scale | Product | Leaky):
+        return np.tile(wanted, len(step.inputs))
+    return np.full(size, wanted.any())
+
+
+def _live_edges(step: EdgeSum) -> np.ndarray:
+    """The edges that are not zero for good, (inputs, units)."""
+    if not can_clamp(step):
+        return ~step.slope.zero
+    rules = _existing_rules(step, np.zeros(len(step.convex), int))
+    return np.broadcast_to(~rules.pruned, step.convex.shape)
 
 
 @dataclass
@@ -115,6 +151,8 @@ class SignSolver:
     Attributes:
         uses: Every use of a layer that can be clamped, with signs.
         conflict: The first step that needed an entry to rise and to fall, if any.
+        claimed: For each step, the entries that feed a claimed output.
+        unclaimed: Likewise for the model's other outputs. An entry can feed both kinds.
     """
 
     def __init__(
@@ -125,8 +163,10 @@ class SignSolver:
         self.conflict: Step | None = None
         self._graph, self._shapes, self._variables = graph, shapes, _SignedUnionFind()
         self._visited: list[tuple[np.ndarray, np.ndarray]] = []
-        for step in graph.steps:
-            self._visited.append(self._visit(step))
+        self.claimed = entries_feeding(graph, graph.outputs.values())
+        self.unclaimed = entries_feeding(graph, graph.other_outputs)
+        for step, claimed in zip(graph.steps, self.claimed, strict=True):
+            self._visited.append(_only_at(claimed, *self._visit(step, claimed)))
         for index in graph.outputs.values():
             self._union(graph.steps[index], self._visited[index][0], np.array(RISES))
         self._match_existing_rules()
@@ -150,8 +190,8 @@ class SignSolver:
         self._union(step, labels, one)
         return one[0], np.bitwise_or.reduce(flags, axis=0)
 
-    def _visit(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        """The label and the flags of each entry of a step."""
+    def _visit(self, step: Step, claimed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The label and the flags of each entry of a step. Only the `claimed` entries count."""
         if isinstance(step, Source):
             shapes = self._shapes
             flags = SELECTED * shapes.selected + NEW_LIMIT * shapes.limited
@@ -161,6 +201,7 @@ class SignSolver:
             # If a selected input reaches an opaque step, the plan's final check reports it.
             return np.zeros(step.size, int), np.zeros(step.size, int)
         labels, flags = (np.concatenate([self._visited[i][k] for i in step.inputs]) for k in (0, 1))
+        labels, flags = _only_at(_entries_read(step, claimed, len(labels)), labels, flags)
         if isinstance(step, Gather):
             return labels[step.index], flags[step.index]
         if isinstance(step, Product):
@@ -170,7 +211,7 @@ class SignSolver:
                 step, *(a.reshape(-1, step.size) for a in (labels, flags))
             )
         elif isinstance(step, EdgeSum):
-            return self._edge_sum(step, labels, flags)
+            return self._edge_sum(step, labels, flags, claimed)
         elif isinstance(step, Scale) and can_clamp(step):
             return self._batch_normalization(step, labels, flags)
         elif isinstance(step, Scale):
@@ -206,25 +247,24 @@ class SignSolver:
         return units[channel], flags
 
     def _edge_sum(
-        self, step: EdgeSum, labels: np.ndarray, flags: np.ndarray
+        self, step: EdgeSum, labels: np.ndarray, flags: np.ndarray, claimed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         inputs, count = step.convex.shape
         sources, reaching = self._merge_entries(
             step, *(a.reshape(-1, inputs) for a in (labels, flags))
         )
+        live = _live_edges(step)
+        passed = np.bitwise_or.reduce(reaching[:, None] * live, axis=0)
+        units = self._variables.new_variables(count) * claimed.reshape(-1, count).any(axis=0)
         if can_clamp(step):
             existing_rules = _existing_rules(
                 step, reaching | DECLARED * (id(step.layer) in self._shared)
             )
-            live = np.broadcast_to(~existing_rules.pruned, (inputs, count))
-            passed = np.bitwise_or.reduce(reaching[:, None] * live, axis=0)
             passed = np.where(passed & NEW_LIMIT, passed & ~NEW_LIMIT | LIMIT, passed)
-            units = self._variables.new_variables(count) * (passed & SELECTED != 0)
+            units *= passed & SELECTED != 0
             self.uses.append(LayerUse(len(self._visited), reaching, sources, units, existing_rules))
         else:
-            live = ~step.slope.zero
-            passed = np.bitwise_or.reduce(reaching[:, None] * live, axis=0)
-            units = self._variables.new_variables(count) * ((sources != 0) @ live)
+            units *= (sources != 0) @ live
             self._union(step, sources[:, None] * step.slope.sign, units)
         layer = step.layer
         if isinstance(layer, MonoKANDense):
@@ -241,11 +281,20 @@ class SignSolver:
             direction = use.existing_rules.direction
             units = use.units[:, None] if isinstance(step, Scale) else use.units
             needed = use.sources[:, None] * direction
-            # A later layer could reverse a wrong direction here, but no user would intend that.
+            # A later layer could reverse a wrong direction here, but no user would intend that,
+            # unless the direction is there for another output.
+            serves_others = self.unclaimed[use.index].any()
             undetermined = abs(self._variables.roots(use.units)).reshape(units.shape) > RISES
-            needs_reversal = not later_decreasing and ((needed == -RISES) & undetermined).any()
+            may_reverse = later_decreasing or serves_others
+            needs_reversal = not may_reverse and ((needed == -RISES) & undetermined).any()
             if needs_reversal or not self._variables.union(needed, units):
                 origin = "from its `monotonicity` or from an earlier clamp. Make the two agree"
+                if serves_others:
+                    origin += (
+                        ", or give each output its own layers. Outputs that share a unit must "
+                        "have the same directions in all the inputs that both select, or the "
+                        "opposite directions in all of them"
+                    )
                 if other := self._shared.get(id(step.layer)):
                     origin = (
                         f"on which model {other!r} may rely. Give each model its own layer, or "
@@ -278,6 +327,13 @@ class SignSolver:
             for (first, second), parity in zip(pending, parities, strict=True):
                 self._variables.union(first, parity * second)  # the plan reports a contradiction
             pending = [pair for pair, parity in zip(pending, parities, strict=True) if not parity]
+
+
+def _only_at(
+    mask: np.ndarray, labels: np.ndarray, flags: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Clear the claim's labels and flags outside `mask`. A layer's own shapes hold everywhere."""
+    return labels * mask, np.where(mask, flags, flags & DECLARED)
 
 
 def channels(step: Scale | Leaky) -> np.ndarray:

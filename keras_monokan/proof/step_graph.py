@@ -29,6 +29,7 @@ class Graph:
         positions: The positions of those outputs among all the model's outputs.
         features: The names of the input features.
         structure: The model's inputs, nested as it takes them.
+        other_outputs: The steps of the outputs that the claim leaves out.
     """
 
     steps: list[Step]
@@ -36,6 +37,7 @@ class Graph:
     positions: list[int]
     features: Features
     structure: Any
+    other_outputs: tuple[int, ...] = ()
 
     @property
     def special_values(self) -> dict[int, list[float]]:
@@ -107,7 +109,8 @@ def trace(
     if outputs is not None:
         chosen = {name: chosen[name] for name in _find_outputs(outputs, names)}
     positions = [names.index(name) for name in chosen]
-    return Graph(steps, chosen, positions, input_features(model), structure)
+    others = tuple(ref.step for i, ref in enumerate(results) if i not in positions)
+    return Graph(steps, chosen, positions, input_features(model), structure, others)
 
 
 def _find_outputs(outputs: types.Outputs, names: list[str]) -> list[str]:
