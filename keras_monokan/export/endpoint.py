@@ -59,11 +59,13 @@ def _model_endpoint(model: keras.Model, plan: ExportPlan) -> Endpoint:
     def serve(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         outputs = model(keras.tree.pack_sequence_as(structure, inputs), training=False)
         results = {}
-        for name, output in zip(plan.output_names, keras.tree.flatten(outputs), strict=True):
+        pairs = zip(plan.output_names, keras.tree.flatten(outputs), strict=True)
+        for position, (name, output) in enumerate(pairs):
             if output.dtype.name in HALF_DTYPES:  # TF Serving's REST API can write neither
                 output = tf.cast(output, tf.float32)
-            if name in plan.certified_outputs and output.dtype.is_floating:
-                output = _clip_to_bounds(output, plan.bounds, output.dtype.name)
+            for claim in plan.claims:
+                if position in claim.positions and output.dtype.is_floating:
+                    output = _clip_to_bounds(output, claim.bounds, output.dtype.name)
             results[name] = output
         return results
 
@@ -75,6 +77,8 @@ def _estimator_endpoint(
 ) -> Endpoint:
     table = TableModel(model)
     link = table.link
+    low = max(claim.bounds[0] for claim in plan.claims)
+    high = min(claim.bounds[1] for claim in plan.claims)
 
     def serve(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
         rows = as_matrix(columns, inputs)
@@ -89,9 +93,9 @@ def _estimator_endpoint(
             if table.exposure is not None:
                 outputs = table.exposure([outputs, rows])
             return {
-                "prediction": table.predictions(_clip_to_bounds(outputs, plan.bounds, "float32"))
+                "prediction": table.predictions(_clip_to_bounds(outputs, (low, high), "float32"))
             }
-        low, high = plan.bounds  # rounding cannot take a probability out of [0, 1]
+        # Rounding cannot take a probability out of [0, 1].
         bounds = (low if low > 0 else -math.inf, high if high < 1 else math.inf)
         return _classify(_clip_to_bounds(_link_in_float64(link, scores), bounds, "float32"), plan)
 

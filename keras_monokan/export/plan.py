@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,10 @@ from keras_monokan import types
 from keras_monokan._backend.inference import ModelRunner
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
-from keras_monokan.export.certified import prove_for_export, require_distinct_special_values
+from keras_monokan.export.certified import prove_all, require_distinct_special_values
 from keras_monokan.export.tensor_names import make_unique
 from keras_monokan.proof.bound_propagation import propagate
+from keras_monokan.proof.certify import Proof
 from keras_monokan.proof.keras_calls import input_structure
 from keras_monokan.proof.lookup_ids import valid_ids
 from keras_monokan.proof.runtime_probe import NotRunError, Probe, make_probe
@@ -40,68 +41,80 @@ HALF_TOLERANCE = 5e-2
 Server = Callable[[dict[str, np.ndarray]], Mapping[str, ArrayLike]]
 
 
+@dataclass(frozen=True)
+class ProvedClaim:
+    """What an export needs of one claim's proof.
+
+    Attributes:
+        positions: The positions of the Keras model's outputs that the claim covers.
+        bounds: The certified bounds on those outputs.
+        probe: Rows on which to test the certified properties of the file, or None.
+    """
+
+    positions: Sequence[int]
+    bounds: Bounds
+    probe: Probe | None
+
+
 @dataclass
 class ExportPlan:
     """Everything that a writer needs besides the model, and the check of the written file.
 
     Attributes:
         certificate: The certificate as a dict, with the package's version and the weights' hash.
-        bounds: The certified bounds on the model's outputs.
         input_specs: The shape and dtype of each served input, by name, in the model's order.
         output_names: A Keras model's output names, in order. An estimator has none.
         feeds: The rows to check with, by served input.
         num_sample_rows: How many of those rows, from the first, are the user's `sample`.
         model_inputs: The same rows as the Keras model takes them, one array per input.
         expected_outputs: The original model's outputs for them, on its backend and device.
-        certified_outputs: The names of a Keras model's outputs that the certificate covers.
         half_precision: Whether any part of the model computes in 16 bits.
         columns: An estimator's columns, or None.
         classes: A classifier's labels, or None.
         ranks: Each class's position in the order of the model's outputs.
         by_median: Whether the predicted label is the median class instead of the most probable.
-        probe: Rows on which to test the certified properties of the file, or None.
+        claims: The claims that the certificate covers.
     """
 
     certificate: dict[str, Any]
-    bounds: Bounds
     input_specs: dict[str, tuple[tuple[int | None, ...], str]]
     output_names: list[str]
     feeds: dict[str, np.ndarray]
     num_sample_rows: int
     model_inputs: list[np.ndarray]
     expected_outputs: dict[str, np.ndarray]
-    certified_outputs: Sequence[str] = ()
     half_precision: bool = False
     columns: Sequence[Column] | None = None
     classes: np.ndarray | None = None
     ranks: Sequence[int] = ()
     by_median: bool = False
-    probe: Probe | None = None
+    claims: Sequence[ProvedClaim] = ()
 
     def check(self, serve: Server, model: keras.Model) -> None:
         """Raise if the file that `serve` runs contradicts the certificate or the model."""
-        objection = self.probe and self.probe.find_contradiction(
-            partial(self._serve_certified, serve)
-        )
-        if objection:
-            raise RuntimeError(
-                f"The exported model contradicts its certificate, so nothing was published: "
-                f"{objection}."
-            )
+        for claim in self.claims:
+            run = partial(self._serve_certified, serve, claim)
+            if objection := claim.probe and claim.probe.find_contradiction(run):
+                raise RuntimeError(
+                    f"The exported model contradicts its certificate, so nothing was published: "
+                    f"{objection}."
+                )
         self._compare(serve(self.feeds), model)
 
-    def _serve_certified(self, serve: Server, rows: list[np.ndarray]) -> list[np.ndarray]:
+    def _serve_certified(
+        self, serve: Server, claim: ProvedClaim, rows: list[np.ndarray]
+    ) -> list[np.ndarray]:
         """Run the file on the Keras model's inputs. Return the outputs as that model would."""
         parts = rows if self.columns is None else _as_served(self.columns, rows[0])
         served = serve(dict(zip(self.input_specs, parts, strict=True)))
         if self.columns is None:
-            return [np.asarray(served[name]) for name in self.certified_outputs]
+            return [np.asarray(served[self.output_names[k]]) for k in claim.positions]
         if self.classes is None:
             return [np.asarray(served["prediction"]).reshape(len(rows[0]), -1)]
         in_order = np.asarray(served["probabilities"])[:, np.argsort(self.ranks)]
         output = np.asarray(served.get("at_least", in_order))
-        assert self.probe is not None
-        return [output[:, -self.probe.shapes[0][0] :]]
+        assert claim.probe is not None
+        return [output[:, -claim.probe.shapes[0][0] :]]
 
     def _compare(self, served: Mapping[str, ArrayLike], model: keras.Model) -> None:
         """Raise unless the file's outputs for `feeds` match the model's.
@@ -165,20 +178,23 @@ def _rms(errors: np.ndarray) -> float:
 
 
 def make_plan(
-    model: types.Model, claim: Claim, sample: types.Rows | None
+    model: types.Model, claims: Sequence[Claim], sample: types.Rows | None
 ) -> tuple[keras.Model, ExportPlan]:
-    """Prove the claim, and return the Keras model with its plan. Raises if the proof fails."""
+    """Prove the claims, and return the Keras model with its plan. Raises if a proof fails."""
     network = keras_model(model)
-    proof, record = prove_for_export(model, claim)
-    certificate = proof.certificate
+    proofs, record = prove_all(model, claims)
     if isinstance(model, TableHolder):
-        plan = _plan_for_estimator(model.table_model(), record, certificate.output_bounds, sample)
+        plan = _plan_for_estimator(model.table_model(), record, sample)
     else:
-        plan = _plan_for_model(network, record, certificate.output_bounds, sample)
-    graph, shapes = proof.graph, proof.shapes
+        plan = _plan_for_model(network, record, sample)
+    return network, replace(plan, claims=[_proved_claim(network, proof) for proof in proofs])
+
+
+def _proved_claim(model: keras.Model, proof: Proof) -> ProvedClaim:
+    graph, shapes, probe = proof.graph, proof.shapes, None
     with suppress(NotRunError):
-        plan.probe = make_probe(network, graph, shapes, propagate(graph.steps, len(shapes.keys)))
-    return network, plan
+        probe = make_probe(model, graph, shapes, propagate(graph.steps, len(shapes.keys)))
+    return ProvedClaim(graph.positions, proof.certificate.output_bounds, probe)
 
 
 def _as_served(columns: Sequence[Column], matrix: np.ndarray) -> list[np.ndarray]:
@@ -192,7 +208,7 @@ def _as_served(columns: Sequence[Column], matrix: np.ndarray) -> list[np.ndarray
 
 
 def _plan_for_model(
-    model: keras.Model, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
+    model: keras.Model, record: dict[str, Any], sample: types.Rows | None
 ) -> ExportPlan:
     graph = trace(model)
     paths, tensors = zip(*keras.tree.flatten_with_path(graph.structure), strict=True)
@@ -231,13 +247,10 @@ def _plan_for_model(
         outputs = ["outputs"]
     elif len(outputs) != len(results):
         outputs = [f"output_{i}" for i in range(len(results))]
-    claimed = record["claim"]["outputs"]
-    certified = [outputs[list(graph.outputs).index(name)] for name in claimed]
     dtypes = [layer.compute_dtype for layer in nested_layers(model)]
     dtypes += [str(value.dtype) for value in (*tensors, *results)]
     return ExportPlan(
         certificate=record,
-        bounds=bounds,
         input_specs={
             name: ((None, *tensor.shape[1:]), str(tensor.dtype))
             for name, tensor in zip(names, tensors, strict=True)
@@ -250,7 +263,6 @@ def _plan_for_model(
             name: np.asarray(result).astype(float)
             for name, result in zip(outputs, results, strict=True)
         },
-        certified_outputs=certified,
         half_precision=any(dtype in HALF_DTYPES for dtype in dtypes),
     )
 
@@ -270,7 +282,7 @@ def _require_valid_ids(graph: Graph, names: list[str], rows: list[np.ndarray]) -
 
 
 def _plan_for_estimator(
-    table: TableModel, record: dict[str, Any], bounds: Bounds, sample: types.Rows | None
+    table: TableModel, record: dict[str, Any], sample: types.Rows | None
 ) -> ExportPlan:
     columns = table.columns
     require_distinct_special_values(columns)
@@ -301,7 +313,6 @@ def _plan_for_estimator(
             classes = np.array([str(label) for label in classes], dtype=object)
     return ExportPlan(
         certificate=record,
-        bounds=bounds,
         input_specs=specs,
         output_names=[],
         feeds=feeds,

@@ -4,7 +4,9 @@ import hashlib
 import json
 import os
 import shutil
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from keras_monokan import types
 from keras_monokan._utils.files import (
@@ -17,6 +19,7 @@ from keras_monokan._utils.files import (
 )
 from keras_monokan._utils.optional import require_installed
 from keras_monokan._utils.progress import progress
+from keras_monokan.export.certified import parse_claims
 from keras_monokan.export.plan import ExportPlan, make_plan
 from keras_monokan.export.tensorflow_runner import write_export
 from keras_monokan.shapes.claim import Claim
@@ -32,6 +35,7 @@ def to_saved_model(
     slope_range: types.SlopeRange = None,
     output_range: types.Range = None,
     outputs: types.Outputs = None,
+    claims: Sequence[Mapping[str, Any]] | None = None,
     sample: types.Rows | None = None,
 ) -> Path:
     """Write the next numbered SavedModel under `base_path`, for TF Serving.
@@ -49,6 +53,10 @@ def to_saved_model(
         slope_range: As in `certify`.
         output_range: As in `certify`.
         outputs: As in `certify`.
+        claims: Several claims, in place of the arguments above. Each is a dict of those
+            arguments, such as `dict(monotonicity={0: "increasing"}, outputs="price")`. All must be
+            proved. The stored certificate is the first claim's, and its entry `certificates`
+            lists those of all claims.
         sample: Rows as `predict` takes them. Up to 256 are used to check the written model.
             The first 8 are stored in it as warm-up requests of one row each.
 
@@ -56,14 +64,14 @@ def to_saved_model(
         The new version's folder.
 
     Raises:
-        ValueError: If the claim is not proved. Nothing is written.
+        ValueError: If a claim is not proved. Nothing is written.
     """
     base = writable_folder(base_path, "base_path")
     require_installed("tensorflow", "serving")
     if sample is not None:
         require_installed("tensorflow_serving", "serving")
     claim = Claim(monotonicity, convexity, slope_range, output_range, outputs)
-    network, plan = make_plan(model, claim, sample)
+    network, plan = make_plan(model, parse_claims(claim, claims), sample)
     draft = draft_in(base)  # a server reads numbered folders only
     with errors_naming(base_path, "Cannot write under `base_path`"):
         draft.mkdir(parents=True)
@@ -111,6 +119,7 @@ def to_onnx(
     slope_range: types.SlopeRange = None,
     output_range: types.Range = None,
     outputs: types.Outputs = None,
+    claims: Sequence[Mapping[str, Any]] | None = None,
     sample: types.Rows | None = None,
 ) -> Path:
     """Write an ONNX file with the inputs and outputs that `to_saved_model` gives.
@@ -126,6 +135,7 @@ def to_onnx(
         slope_range: As in `certify`.
         output_range: As in `certify`.
         outputs: As in `certify`.
+        claims: As in `to_saved_model`.
         sample: Rows as `predict` takes them. They are used to check the file, and are not stored.
 
     Returns:
@@ -135,7 +145,7 @@ def to_onnx(
     for module in ("tensorflow", "tf2onnx", "onnxruntime"):
         require_installed(module, "onnx")
     claim = Claim(monotonicity, convexity, slope_range, output_range, outputs)
-    network, plan = make_plan(model, claim, sample)
+    network, plan = make_plan(model, parse_claims(claim, claims), sample)
     with replacing(path) as draft:
         write_export("onnx", network, plan, draft)
     return file
