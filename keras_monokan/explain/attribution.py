@@ -32,9 +32,9 @@ def attribute(
 
     The contributions are integrated gradients along the straight path from the baseline. A row's
     contributions sum to its change, and an input that is proved monotone never gets the wrong
-    sign. A category or a missing value is interpolated in its one-hot encoding. An id or integer
-    input of a Keras model cannot be interpolated, so it switches from the baseline's value to the
-    row's in one step, and is credited with the resulting change.
+    sign. A category or a missing value is interpolated in its one-hot encoding. An id, integer or
+    text input of a Keras model cannot be interpolated, so it switches from the baseline's value to
+    the row's in one step, and is credited with the resulting change.
 
     Args:
         model: A Keras model or a fitted estimator. A classifier's probability is explained.
@@ -147,7 +147,7 @@ class Attributor:
         facts = output_facts(graph, propagate(graph.steps, len(view.columns)))
         self.direction = facts.slope.sign[:, output].copy()
         for index, column in enumerate(view.columns):
-            if isinstance(column, IdColumn) and (np.diff(column.ids) < 0).any():
+            if isinstance(column, IdColumn) and list(column.ids) != sorted(column.ids):
                 self.direction[index] = 0  # the matrix holds positions, whose order is not the ids'
 
     def from_group(self, group: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Finds the inputs of a Keras model that are ids or integers, and treats ids as categories.
+"""Finds the inputs of a Keras model that are ids, integers or text. Ids and text are categories.
 
 A matrix stores an id as its position among the ids read so far, as it does for a table's category.
 So float32 holds it exactly, and the model only receives ids from the user's rows.
@@ -6,7 +6,7 @@ So float32 holds it exactly, and the model only receives ids from the user's row
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import keras
 import numpy as np
@@ -52,7 +52,7 @@ class IntegerColumn(Column):
 class IdColumn(IntegerColumn):
     """An input that takes ids. Its `levels` are its `ids` as text."""
 
-    ids: Sequence[float] = ()
+    ids: Sequence[Any] = ()
 
     def including(self, values: np.ndarray) -> "IdColumn":
         """A copy with the new ids in `values` appended. Known ids keep their positions."""
@@ -65,6 +65,34 @@ class IdColumn(IntegerColumn):
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         return np.array(self.ids, object)[codes.astype(int)]
+
+
+@dataclass(frozen=True)
+class TextColumn(IdColumn):
+    """An input that takes strings. Each distinct string is one id."""
+
+    def check(self, values: np.ndarray, name: str, argument: str) -> None:
+        for row, value in enumerate(values):
+            if not isinstance(value, str):
+                raise ValueError(
+                    f"Input {name!r} takes text, but row {row} of `{argument}` has {value!r}. "
+                    'Give strings, with "" for a missing value.'
+                )
+
+    def including(self, values: np.ndarray) -> "TextColumn":
+        ids = (*self.ids, *sorted(set(map(str, values)) - set(self.ids)))
+        return replace(self, ids=ids, levels=ids)
+
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        return pd.Index(self.ids, object).get_indexer(values)
+
+
+def column_values(part: np.ndarray) -> list[np.ndarray]:
+    """Each column of one model input, as floats or as strings."""
+    columns = part.reshape(len(part), -1).T
+    if part.dtype != object:
+        return list(columns.astype(float))
+    return list(np.frompyfunc(lambda v: v.decode() if isinstance(v, bytes) else v, 1, 1)(columns))
 
 
 def input_columns(graph: Graph) -> list[Column]:
@@ -82,7 +110,9 @@ def input_columns(graph: Graph) -> list[Column]:
             low, high = _limits(dtype)
             if counts[entry]:
                 low, high = 0, min(int(counts[entry]) - 1, high)
-            if dtype == "bool":
+            if dtype == "string":
+                columns.append(TextColumn(key, "category"))
+            elif dtype == "bool":
                 columns.append(IdColumn(key, "category", low=0, high=1).including(np.arange(2)))
             elif counts[entry] or ("int" in dtype and hidden[entry]):
                 columns.append(IdColumn(key, "category", low=low, high=high))
@@ -94,17 +124,17 @@ def input_columns(graph: Graph) -> list[Column]:
 
 
 def with_guessed_ids(
-    columns: list[Column], model: keras.Model, graph: Graph, matrix: np.ndarray
+    columns: list[Column], model: keras.Model, graph: Graph, values: list[np.ndarray]
 ) -> list[Column]:
     """Guess the id columns of a model whose lookups cannot be traced, such as a subclassed one.
 
-    A column counts as ids if it may reach a lookup and has only whole numbers in `matrix`.
+    A column counts as ids if it may reach a lookup and has only whole numbers in `values`.
     """
     has_lookup = any(isinstance(layer, _LOOKUPS) for layer in nested_layers(model))
     if not has_lookup or any(isinstance(column, IdColumn) for column in columns):
         return columns
     hidden = np.concatenate(_reaches_unknown_layer(graph)[: len(graph.sources)])
-    likely = hidden & (matrix == matrix.round()).all(axis=0)
+    likely = hidden & [(column == column.round()).all() for column in values]
     return [
         IdColumn(column.name, "category", guess=True) if is_id else column
         for column, is_id in zip(columns, likely, strict=True)
@@ -116,12 +146,15 @@ def to_model_input(part: Tensor, columns: Sequence[Column], source: Source) -> T
     dtype = _on_backend(source.spec.dtype)
     tables = [column.ids if isinstance(column, IdColumn) else (0,) for column in columns]
     is_id = np.array([isinstance(column, IdColumn) for column in columns])
-    values = ops.cast(part, dtype)
+    values: Tensor = None if is_id.all() else ops.cast(part, dtype)
     if is_id.any():
         starts = np.cumsum([0, *map(len, tables[:-1])], dtype="int32")
         places = ops.add(ops.cast(ops.where(is_id, part, 0.0), "int32"), starts)
-        table = ops.convert_to_tensor(np.concatenate(tables).astype(dtype), dtype)
-        values = ops.where(is_id, ops.take(table, places, axis=0), values)
+        table = np.concatenate(
+            [np.array(t, object if dtype == "string" else dtype) for t in tables]
+        )
+        ids = ops.take(ops.convert_to_tensor(table, dtype), places, axis=0)
+        values = ids if values is None else ops.where(is_id, ids, values)
     return values if source.shape else values[:, 0]
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from keras import ops
 
 from keras_monokan import types
-from keras_monokan._backend.batches import predict_in_batches
+from keras_monokan._backend.batches import SMALL_BATCH, predict_in_batches
 from keras_monokan._backend.inference import CompiledFunction
 from keras_monokan._backend.retracing import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
@@ -17,6 +17,7 @@ from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.id_columns import (
     IdColumn,
     IntegerColumn,
+    column_values,
     input_columns,
     to_model_input,
     with_guessed_ids,
@@ -34,6 +35,7 @@ from keras_monokan.tabular.parsing.tables import as_table
 from keras_monokan.types import Tensor
 
 SUBSAMPLE_ROWS = 2048
+ROWS_TRIED_ALONE = 16
 _NO_ORIGIN = np.array([0.0, 0.0, 0.0, -1.0])
 
 
@@ -64,7 +66,7 @@ class ModelView:
         graph: The model as the proof's steps.
         table: The encoder, layers and link of an estimator's model, or None for any other model.
         columns: One `Column` per column of the matrix. Several Keras inputs are concatenated.
-            A column of ids learns its levels from the rows that `read_rows` is given.
+            A column of ids or text learns its levels from the rows that `read_rows` is given.
         names: The columns' names as text.
     """
 
@@ -143,10 +145,16 @@ class ModelView:
         If `x` is None, synthetic rows are drawn from the knots. Assumptions about the data are
         appended to `notes`, or given as a warning if `notes` is None.
         """
-        if any(len(s.shape) > 2 or None in s.shape[1:] or s.dtype == "string" for s in self._specs):
+        if any(len(s.shape) > 2 or None in s.shape[1:] for s in self._specs):
             raise ValueError(
-                "This needs a model whose inputs are numbers of shape (rows, features), with a "
-                f"fixed number of features. Received {[(s.shape, s.dtype) for s in self._specs]}."
+                "This needs a model whose inputs have the shape (rows, features), with a fixed "
+                f"number of features. Received {[s.shape for s in self._specs]}."
+            )
+        has_text = any(spec.dtype == "string" for spec in self._specs)
+        if has_text and keras.backend.backend() != "tensorflow":
+            raise ValueError(
+                f"Keras cannot run a model with text inputs on {keras.backend.backend()}. Load it "
+                "with KERAS_BACKEND=tensorflow, or explain the part of it after the lookup."
             )
         if x is None:
             parts = synthetic_rows(self.model, self.graph, 256)
@@ -164,21 +172,41 @@ class ModelView:
                 ]
         else:
             structure = keras.tree.map_structure(_without_rounding, self.graph.structure)
-            parts = as_model_inputs(self._by_name(x, argument), structure, argument)
-        matrix = np.hstack([part.reshape(len(part), -1).astype(float) for part in parts])
+            x = self._by_name(x, argument)
+            if has_text and isinstance(x, pd.DataFrame) and len(self._specs) == 1:
+                x = x.to_numpy(object)
+            parts = as_model_inputs(x, structure, argument)
+        values = [column for part in parts for column in column_values(part)]
         if argument == "x":
-            self.columns = with_guessed_ids(self.columns, self.model, self.graph, matrix)
-        self._encode_ids(matrix, argument)
+            self.columns = with_guessed_ids(self.columns, self.model, self.graph, values)
+        matrix = self._encode_ids(values, argument)
+        if has_text:
+            self._require_independent_rows(matrix)
         return matrix
 
-    def _encode_ids(self, matrix: np.ndarray, argument: str) -> None:
-        """Check the integer inputs, and replace each id in `matrix` by its position."""
-        for index, (column, values) in enumerate(zip(self.columns, matrix.T, strict=True)):
+    def _encode_ids(self, by_column: list[np.ndarray], argument: str) -> np.ndarray:
+        """Check the integer and text inputs, and return the matrix with each id's position."""
+        matrix = np.empty((len(by_column[0]), len(by_column)))
+        for index, (column, values) in enumerate(zip(self.columns, by_column, strict=True)):
             if isinstance(column, IntegerColumn):
                 column.check(values, self.names[index], argument)
             if isinstance(column, IdColumn):
                 self.columns[index] = column = column.including(values)
-                matrix[:, index], self._compiled = column.positions(values), None
+                values, self._compiled = column.positions(values), None
+            matrix[:, index] = values
+        return matrix
+
+    def _require_independent_rows(self, matrix: np.ndarray) -> None:
+        """Raise if a row's prediction depends on the other texts in its batch."""
+        rows = subsample(matrix, SMALL_BATCH)
+        together = self.predict(rows)
+        alone = np.vstack([self.predict(row[None]) for row in rows[:ROWS_TRIED_ALONE]])
+        if (abs(alone - together[: len(alone)]) > 1e-4 * abs(together).max(axis=0)).any():
+            raise ValueError(
+                "A row's prediction depends on the other rows of its batch, so it has no one "
+                "explanation. If text is padded, give TextVectorization an "
+                "`output_sequence_length`, or give the Embedding `mask_zero=True`."
+            )
 
     def _is_raw_table(self, x: types.Rows) -> bool:
         """Whether `x` is a DataFrame with the encoder's column names, and so needs parsing."""
@@ -289,8 +317,9 @@ class ModelView:
 
 
 def _without_rounding(spec: keras.KerasTensor) -> keras.KerasTensor:
-    """`spec` with a float dtype, since an integer cast would turn 1.5 or NaN into a valid id."""
-    dtype = spec.dtype if keras.backend.is_float_dtype(spec.dtype) else "float64"
+    """`spec` with floats for integers, since a cast would turn 1.5 or NaN into a valid id."""
+    keep = spec.dtype == "string" or keras.backend.is_float_dtype(spec.dtype)
+    dtype = spec.dtype if keep else "float64"
     return keras.KerasTensor(spec.shape, dtype, name=spec.name)
 
 
@@ -302,6 +331,7 @@ def _origins(graph: Graph, layer: keras.Layer) -> np.ndarray:
     in the column's embedding, or -1 if the input is not an embedding.
     """
     origins: list[np.ndarray] = []
+    text = [k for source in graph.sources if source.spec.dtype == "string" for k in source.feature]
     for step in graph.steps:
         if step.layer is layer:
             return origins[step.inputs[0]][: layer.kernel.shape[-2]]
@@ -314,6 +344,8 @@ def _origins(graph: Graph, layer: keras.Layer) -> np.ndarray:
             origin = origins[step.inputs[0]].copy()
             origin[:, 1:3] *= step.factor.low[:, None]
             origin[:, 2] += step.shift.low
+        elif isinstance(step, Opaque) and _all_from_one([origins[i] for i in step.inputs], text):
+            origin[:, 0], origin[:, 3] = origins[step.inputs[0]][0, 0], np.arange(step.size)
         elif (
             isinstance(step, Opaque) and len(step.id_counts) == 1 and np.isfinite(step.id_counts[0])
         ):
@@ -323,6 +355,13 @@ def _origins(graph: Graph, layer: keras.Layer) -> np.ndarray:
                 origin[:, 0] = ids[origin[:, 0].astype(int), 0]
         origins.append(origin)
     return np.tile(_NO_ORIGIN, (layer.kernel.shape[-2], 1))
+
+
+def _all_from_one(origins: list[np.ndarray], columns: list[int]) -> bool:
+    """Whether all these origins are the same one of `columns`, or dimensions of it."""
+    rows = np.vstack([np.empty((0, len(_NO_ORIGIN))), *origins])
+    traced = (rows[:, 1] != 0) | (rows[:, 3] >= 0)
+    return bool(traced.all()) and len(set(rows[:, 0])) == 1 and rows[0, 0] in columns
 
 
 def display_name(key: Hashable) -> str:
