@@ -12,7 +12,7 @@ from keras import ops
 from keras_monokan._backend.call_override import override_call
 from keras_monokan._backend.processes import ProcessGroup
 from keras_monokan._backend.retracing import nested_layers, retrace_models_using
-from keras_monokan._utils.sampling import sample_rows
+from keras_monokan._utils.sampling import read_twice, sample_rows
 from keras_monokan.clamp.statistics import claims_that_hold, recompute_limits
 from keras_monokan.layer_state import shrink_steps_if_deep
 from keras_monokan.layers import MonoKANDense
@@ -46,8 +46,9 @@ def adapt(
     variance, and keeps those as its moving statistics. So `predict` also finds the knots in place.
     `Dropout` and Keras's other noise layers are off.
 
-    At most 65,536 rows are kept in memory. If `adapt` raises an error, the model is unchanged. In
-    distributed training, all processes get the knots and statistics of the first process.
+    At most 65,536 rows are kept in memory, besides the targets of a generator that is also `y`. If
+    `adapt` raises an error, the model is unchanged. In distributed training, all processes get the
+    knots and statistics of the first process.
 
     Args:
         model: Any Keras model.
@@ -73,6 +74,8 @@ def adapt(
     layers = [layer for layer in nested_layers(model) if isinstance(layer, MonoKANDense)]
     if not layers:
         raise ValueError(f"Model {model.name!r} has no MonoKANDense layer to adapt.")
+    if y is data:
+        data, y = read_twice(data)
     processes = ProcessGroup(model)
     inputs = getattr(model, "inputs", None) or [None]
     with processes.failing_together():
@@ -219,12 +222,14 @@ def _check_statistics(norms: list[keras.layers.BatchNormalization]) -> None:
 
 @contextmanager
 def _unrolled(model: keras.Model) -> Iterator[None]:
-    """Run recurrent cells in a Python loop. Inside JAX's `scan`, their inputs have no values."""
+    """Run recurrent cells in a Python loop. Inside JAX's `scan`, their inputs have no values.
+
+    A stateful layer starts from zero, so it takes any number of rows and keeps its own state.
+    """
     with ExitStack() as stack:
-        for layer in nested_layers(model):
-            if isinstance(layer, keras.layers.RNN) and any(
-                isinstance(inner, MonoKANDense) for inner in nested_layers(layer)
-            ):
+        for layer in (n for n in nested_layers(model) if isinstance(n, keras.layers.RNN)):
+            stack.enter_context(_with_attribute(layer, "stateful", False))
+            if any(isinstance(inner, MonoKANDense) for inner in nested_layers(layer)):
                 stack.enter_context(_with_attribute(layer, "unroll", True))
         yield
 

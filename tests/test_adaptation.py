@@ -100,3 +100,30 @@ def test_a_recurrent_cell_covers_every_step_and_its_own_state():
     assert low - margin < states.min() < states.max() < high + margin
     assert high - low < 20
     assert not rnn.unroll
+
+
+def test_a_stateful_layer_runs_from_zero_and_keeps_its_state():
+    rnn, last = layers.SimpleRNN(2, stateful=True), MonoKANDense(1)
+    model = keras.Sequential([keras.Input(batch_shape=(4, 4, 2)), rnn, last])
+    rows = normal(64, 2).reshape(16, 4, 2)
+    from_zero = []
+    for batch in np.split(rows, 4):
+        rnn.reset_state()
+        from_zero.append(array(rnn(batch)))
+    before = values_of(rnn)
+    adapt(model, rows)
+    assert_spans(last, np.concatenate(from_zero))
+    np.testing.assert_equal(values_of(rnn), before)
+    assert rnn.stateful
+
+
+@pytest.mark.parametrize("stream", [list, iter])
+def test_nested_targets_are_read_from_a_stream_even_if_it_runs_only_once(stream):
+    x, near, far = keras.Input((2,)), MonoKANDense(1), MonoKANDense(1)
+    model = keras.Model(x, {"z": [far(x)], "a": {"inner": near(x)}})
+    halves = np.split(RAW, 2)
+    data = stream([(h, {"z": [h[:, :1] + 1e5], "a": {"inner": -h[:, 1:]}}) for h in halves])
+    adapt(model, data, data)
+    assert_spans(near, RAW)
+    assert array(far(RAW)).mean() == pytest.approx(RAW[:, 0].mean() + 1e5, abs=1000)
+    assert array(near(RAW)).mean() == pytest.approx(-RAW[:, 1].mean(), abs=1000)

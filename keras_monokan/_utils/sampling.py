@@ -34,11 +34,12 @@ def sample_rows(
     reservoir = _Reservoir()
     structure: Any = None
     for batch in _batches(data, steps, num_inputs, targets):
-        if isinstance(batch, Mapping):
+        if targets and batch is not data:
+            parts: list[Any] = []
+            structure = _flatten_into(parts, batch)
+        elif isinstance(batch, Mapping):
             structure, parts = dict.fromkeys(sorted(batch), 0), [batch[k] for k in sorted(batch)]
-        elif isinstance(batch, list | tuple) and (
-            num_inputs > 1 or (targets and batch is not data and _are_arrays(batch))
-        ):
+        elif isinstance(batch, list | tuple) and num_inputs > 1:
             structure, parts = [0] * len(batch), list(batch)
         else:
             structure, parts = 0, [batch]
@@ -65,6 +66,24 @@ def is_stream(data: Data, num_parts: int = 1) -> bool:
     return not of_parts and any(_is_batch(part) for part in data[:1])
 
 
+def read_twice(data: Data) -> tuple[Data, Data]:
+    """Two views of a stream of (inputs, targets): one to read first, and one for the targets.
+
+    A generator can be read only once, so the first view keeps the targets that it passes.
+    """
+    if not isinstance(data, Iterator):
+        return data, data
+    kept: list[Any] = []
+
+    def first() -> Iterator[Any]:
+        for batch in data:
+            paired = isinstance(batch, list | tuple) and len(batch) > 1
+            kept.append((None, batch[1]) if paired else batch)
+            yield batch
+
+    return first(), iter(kept)
+
+
 def _batches(data: Any, steps: int | None, num_inputs: int, targets: bool) -> Iterator[Any]:
     """Yield the inputs, or the targets, of each batch. Data in memory is one batch."""
     if not is_stream(data, num_inputs):
@@ -86,8 +105,19 @@ def _batches(data: Any, steps: int | None, num_inputs: int, targets: bool) -> It
         yield batch[int(targets and len(batch) > 1)] if paired or nested else batch
 
 
-def _are_arrays(parts: list[Any] | tuple[Any, ...]) -> bool:
-    return all(len(getattr(part, "shape", ())) for part in parts)
+def _flatten_into(parts: list[Any], nested: Any) -> Any:
+    """Append the arrays in nested dicts and lists to `parts`, and return their structure."""
+    if isinstance(nested, Mapping):
+        return {key: _flatten_into(parts, nested[key]) for key in sorted(nested)}
+    if isinstance(nested, list | tuple) and _holds_arrays(nested):
+        return [_flatten_into(parts, item) for item in nested]
+    parts.append(nested)
+    return 0
+
+
+def _holds_arrays(nested: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether the list holds arrays. A list of numbers is itself one array."""
+    return all(len(getattr(leaf, "shape", ())) for leaf in keras.tree.flatten(nested))
 
 
 def _is_batch(item: object) -> bool:
