@@ -77,7 +77,9 @@ class _Gather:
         self.axis = axis
         if keras.backend.backend() == "torch":
             with keras.device("cpu"):
-                self.indices = keras.ops.convert_to_tensor(self.indices)
+                self.indices = keras.ops.convert_to_tensor(self.indices, "int64")
 
     def __call__(self, x: Tensor) -> Tensor:
+        if keras.backend.backend() == "torch":  # ONNX lacks an op that Keras's `take` uses
+            return x[(slice(None),) * self.axis + (self.indices.to(x.device),)]
         return keras.ops.take(x, keras.ops.convert_to_tensor(self.indices), axis=self.axis)

@@ -4,8 +4,8 @@ Eager PyTorch fuses no ops, so each arithmetic op on all columns is a pass throu
 any value, at most three ramps are other than 0 or 1. `look_up` computes those three and scatters
 them, which `keras.ops` cannot do cheaply.
 
-Compiled code is faster without the lookup. `torch.func` and forward mode cannot use it, because it
-writes in place and defines only a backward pass.
+Compiled code is faster without the lookup. Exports, `torch.func` and forward mode cannot use it,
+because it writes in place and defines only a backward pass.
 """
 
 from collections.abc import Callable
@@ -30,10 +30,10 @@ class LookupTable(NamedTuple):
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether `tensor` is eager: not traced by `torch.compile`, `torch.func` or forward mode."""
+    """Whether `tensor` is eager: not traced to compile, to export or by a transformation."""
     import torch
 
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     try:
         tensor.untyped_storage()
