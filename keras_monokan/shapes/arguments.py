@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -36,15 +37,23 @@ class Features:
     def of(cls, keys: int | Sequence[Hashable]) -> "Features":
         return cls(tuple(range(keys) if isinstance(keys, int) else keys), {})
 
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {key: position for position, key in reversed(list(enumerate(self.keys)))}
+
+    @cached_property
+    def _has_numbers_as_names(self) -> bool:
+        return any(isinstance(k, Integral) and k != i for i, k in enumerate(self.keys))
+
     def find(self, key: InputKey, argument: str) -> Sequence[int]:
         """The positions that a dict key stands for. Names win over positions."""
         if key in self.groups:
             return self.groups[key]
         count = len(self.keys)
-        if not isinstance(key, bool) and key in self.keys:
-            return [self.keys.index(key)]
-        numbered = any(isinstance(k, Integral) and k != i for i, k in enumerate(self.keys))
-        if isinstance(key, Integral) and not isinstance(key, bool) and not numbered:
+        if not isinstance(key, bool) and key in self._positions:
+            return [self._positions[key]]
+        is_integer = isinstance(key, Integral) and not isinstance(key, bool)
+        if is_integer and not self._has_numbers_as_names:
             if 0 <= int(key) < count:
                 return [int(key)]
             raise ValueError(
@@ -67,11 +76,12 @@ def is_automatic(name: object) -> bool:
 
 def hint(wrong: object, names: Sequence[Any]) -> str:
     """A sentence that suggests the nearest of `names`, or lists them."""
+    names = list(dict.fromkeys(names))
     by_text = {str(name).lower(): name for name in names}
     near = difflib.get_close_matches(str(wrong).lower(), by_text, n=1)
     if near:
         return f"Did you mean {by_text[near[0]]!r}?"
-    return f"Use one of {list(names[:20])}{' ...' if len(names) > 20 else ''}."
+    return f"Use one of {names[:20]}{' ...' if len(names) > 20 else ''}."
 
 
 def _parse_sign(value: object, argument: str, words: Mapping[str, int]) -> int:

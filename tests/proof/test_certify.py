@@ -170,3 +170,9 @@ def test_predict_computes_the_function_that_was_certified():
 def test_a_name_for_an_unnamed_input_points_to_positions():
     with pytest.raises(ValueError, match="Use positions from 0 to 2"):
         certify(stack(3, MonoKANDense(1)), {"age": 1})
+
+
+def test_an_error_lists_each_input_once():
+    inputs = [keras.Input((1,), name=name) for name in ("price", "size")]
+    with pytest.raises(ValueError, match=r"one of \['price', 'size'\]"):
+        certify(keras.Model(inputs, inputs[0] + inputs[1]), {"unknown": 1})
