@@ -31,11 +31,11 @@ COSTLY_ENTRIES = 1 << 15
 
 def synthetic_rows(model: keras.Model, graph: Graph, count: int = 64) -> list[np.ndarray]:
     """Random rows for each input, drawn within `input_ranges`. All ids are valid."""
-    generator, rows = np.random.default_rng(0), []
+    generator, rows, length = np.random.default_rng(0), [], _unknown_axis_length(model)
     for source, ranges, ids in zip(
         graph.sources, input_ranges(graph), valid_ids(graph.steps), strict=True
     ):
-        shape, entry = _entries(source, _unknown_axis_length(model))
+        shape, entry = _entries(source, length)
         at = generator.uniform(0, RANGE_POINTS - 1, (len(entry), count))
         values = _interpolate(ranges[entry], at).T
         rows.append(_in_dtype(values, source, ids[entry], True).reshape(count, *shape))
@@ -69,7 +69,8 @@ class SweepSampler:
         self.model, self.graph, self.ranges = model, graph, input_ranges(graph)
         self.generator = np.random.default_rng(0)
         self.ids, self.binary_integers = valid_ids(graph.steps), False
-        self.entries = [_entries(source, _unknown_axis_length(model)) for source in graph.sources]
+        length = _unknown_axis_length(model)
+        self.entries = [_entries(source, length) for source in graph.sources]
         self.row_size = sum(len(entry) for _, entry in self.entries)
 
     def draw(self, features: np.ndarray, points: int, stretch: float | np.ndarray = 1.0) -> Sweeps:
@@ -183,6 +184,13 @@ def input_ranges(graph: Graph) -> list[np.ndarray]:
     ranges over the valid ids, and any other entry over [-3, 3].
     """
     ranges = [np.broadcast_to(np.nan, (step.size, RANGE_POINTS)) for step in graph.steps]
+
+    def record(index: int, entries: np.ndarray | slice, points: np.ndarray) -> None:
+        if np.isfinite(points).any():
+            if not ranges[index].flags.writeable:
+                ranges[index] = ranges[index].copy()
+            ranges[index][entries] = np.where(np.isfinite(points), points, ranges[index][entries])
+
     for index, step in reversed(list(enumerate(graph.steps))):
         if is_summarised(graph.steps, step):
             continue
@@ -198,15 +206,17 @@ def input_ranges(graph: Graph) -> list[np.ndarray]:
             points = np.where(np.isnan(points), np.linspace(-3, 3, RANGE_POINTS), points)
             points = np.sort((points - step.shift.low[:, None]) / step.factor.low[:, None])
         elif isinstance(step, Gather):
-            points = np.full((sum(graph.steps[i].size for i in step.inputs), RANGE_POINTS), np.nan)
-            known = np.isfinite(ranges[index]).all(axis=1)
-            points[step.index[known]] = ranges[index][known]
+            known = np.flatnonzero(np.isfinite(points).all(axis=1))
+            known = known[np.argsort(step.index[known], kind="stable")]
+            starts = np.cumsum([0, *(graph.steps[earlier].size for earlier in step.inputs)])
+            parts = np.split(known, np.searchsorted(step.index[known], starts[1:-1]))
+            for earlier, start, part in zip(step.inputs, starts, parts, strict=False):
+                record(earlier, step.index[part] - start, points[part])
+            continue
         elif not isinstance(step, Merge) and not _is_clip(step):
             continue
         for earlier in step.inputs:
-            part = points[: len(ranges[earlier])]
-            ranges[earlier] = np.where(np.isfinite(part), part, ranges[earlier])
-            points = points[len(part) :] if isinstance(step, Gather) else points
+            record(earlier, slice(None), points[: len(ranges[earlier])])
     for index, ids in enumerate(valid_ids(graph.steps)):
         among_ids = np.linspace(-0.49, ids - 0.51, RANGE_POINTS, axis=1)
         ranges[index] = np.where(ids[:, None] > 0, among_ids, ranges[index])

@@ -28,6 +28,7 @@ from keras_monokan.proof.step_builder import (
 from keras_monokan.proof.steps import Gather, Merge, Scale
 
 Reduction = Literal["sum", "mean", "max", "min", "mix"]
+MAX_MERGED = 32  # a longer axis is reduced in stages, so that it makes few steps
 
 
 def reduction(kind: Reduction) -> Rule:
@@ -67,6 +68,14 @@ def reduce_axes(b: Builder, x: Ref, kind: Reduction, axes: Sequence[int]) -> Ref
     if kind in ("max", "min", "mix"):
         if b.is_too_large([x], count):
             raise NoRuleError(TOO_LARGE)
+        while groups.shape[1] > MAX_MERGED:
+            # Repeating a group's last entry changes neither its extremes nor its mixes.
+            padded = np.pad(groups, [(0, 0), (0, -groups.shape[1] % MAX_MERGED)], "edge")
+            columns = padded.reshape(-1, MAX_MERGED).T
+            shape = (x.shape[0], columns.shape[1])
+            parts = [b.add(Gather, [x], shape, index=column) for column in columns]
+            x = b.add(Merge, parts, shape, kind=kind)
+            groups = np.arange(shape[1]).reshape(len(groups), -1)
         parts = [b.add(Gather, [x], index=column) for column in groups.T]
         return b.add(Merge, parts, kind=kind)
     arranged = b.add(Gather, [x], (None, *groups.shape), index=groups.ravel())
