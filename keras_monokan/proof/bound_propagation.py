@@ -2,17 +2,22 @@
 
 Slopes follow the chain rule in interval arithmetic. Curvature follows the composition rules of
 convex analysis: for example, an increasing convex function of a convex function is convex.
+
+The derivatives are sparse. Every entry of an `Opaque` step may depend on every feature that reaches
+the step, which would make them dense. So the step is given a *virtual feature* of its own, which
+stands for all those features. They are unknown at each entry that the virtual feature reaches.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import reduce, singledispatch
+from dataclasses import dataclass, replace
+from functools import partial, reduce, singledispatch
 from typing import Any
 
 import numpy as np
 
 from keras_monokan.proof import intervals
 from keras_monokan.proof.intervals import Interval
+from keras_monokan.proof.jacobian import Derivatives, Jacobian
 from keras_monokan.proof.steps import (
     ConstantStep,
     EdgeSum,
@@ -30,99 +35,177 @@ from keras_monokan.proof.steps import (
 )
 
 
+class FeatureTable:
+    """The numbering of a graph's features. The virtual ones follow the `count` real ones."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.all = count, np.arange(count)
+        self._members: list[np.ndarray] = []
+
+    def add_virtual(self, members: np.ndarray) -> int:
+        """The number of a new virtual feature that stands for the real features `members`."""
+        self._members.append(members)
+        return self.count + len(self._members) - 1
+
+    def members(self, features: np.ndarray) -> np.ndarray:
+        """The real features that `features` are or stand for, ascending."""
+        features = np.unique(features)
+        virtual = [self._members[k] for k in features[features >= self.count] - self.count]
+        if any(len(members) == self.count for members in virtual):
+            return self.all
+        return np.unique(np.concatenate([features[features < self.count], *virtual]))
+
+
 @dataclass(frozen=True)
 class Facts:
     """The proved bounds and curvature of each entry of a tensor. They hold for all inputs.
 
     Attributes:
-        slope: (features, entries). The entry's slope in one feature, the others held fixed.
-        convex: (features, entries). Whether it is convex in that feature.
-        concave: (features, entries).
+        jacobian: The entries' derivatives in real and virtual features.
         value: (entries,).
         positive: (entries,). Whether it is above zero, even where `value` starts at zero.
+        features: The numbering of the features.
+        is_summary: Whether `jacobian` has a single entry, which stands for every entry.
     """
 
-    slope: Interval
-    convex: np.ndarray
-    concave: np.ndarray
+    jacobian: Jacobian
     value: Interval
-    positive: np.ndarray = field(default_factory=lambda: np.array(False))
+    positive: np.ndarray
+    features: FeatureTable
+    is_summary: bool = False
 
-    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Facts":
-        return Facts(
-            self.slope.map(function),
-            function(self.convex),
-            function(self.concave),
-            self.value.map(function),
-            function(self.positive),
+    @property
+    def size(self) -> int:
+        return len(self.value.low)
+
+    @property
+    def slope(self) -> Interval:
+        """Each entry's slope in each feature, as dense (features, entries) arrays."""
+        return self.in_features(self.features.all).slope
+
+    def in_features(self, features: np.ndarray) -> Derivatives:
+        """The derivatives in some real features, as dense (len(features), entries) arrays."""
+        wanted, rows = np.unique(features, return_inverse=True)
+        pairs = self.jacobian.pairs(np.isin(self.jacobian.feature, wanted))
+        shape = len(wanted), 1 if self.is_summary else self.size
+        dense = pairs.derivatives.scattered(
+            shape, (np.searchsorted(wanted, pairs.feature), pairs.entry)
         )
+        virtual = self.jacobian.pairs(self.jacobian.feature >= self.features.count)
+        order = np.argsort(virtual.feature)
+        numbers, starts = np.unique(virtual.feature[order], return_index=True)
+        for number, entries in zip(
+            numbers, np.split(virtual.entry[order], starts)[1:], strict=True
+        ):
+            cells = np.ix_(np.isin(wanted, self.features.members(number)), entries)
+            for array, unknown in zip(dense.arrays, Derivatives.unknown(()).arrays, strict=True):
+                array[cells] = unknown
+        return dense.map(lambda array: np.broadcast_to(array[rows], (len(rows), self.size)))
+
+    def sparse_by_feature(self) -> Jacobian:
+        """For each real feature that reaches the tensor, derivatives that hold at every entry."""
+        hull = self._jacobian_hull()
+        is_virtual = hull.feature >= self.features.count
+        if not is_virtual.any():
+            return hull
+        unknown = self.features.members(hull.feature[is_virtual])
+        known = hull.pairs(~is_virtual & ~np.isin(hull.feature, unknown))
+        rest = Jacobian(np.zeros_like(unknown), unknown, Derivatives.unknown(len(unknown)))
+        return Jacobian.concatenate([known, rest], [0, 0])
+
+    def by_feature(self) -> Derivatives:
+        """The derivatives that hold at every entry, as (features,) arrays."""
+        sparse = self.sparse_by_feature()
+        return sparse.derivatives.scattered(self.features.count, sparse.feature)
+
+    def take(self, entries: np.ndarray) -> "Facts":
+        """The facts of the tensor that consists of `entries`."""
+        jacobian = self.jacobian.take(0 * entries if self.is_summary else entries)
+        value = self.value.map(lambda end: end[entries])
+        return Facts(jacobian, value, self.positive[entries], self.features)
+
+    def expanded(self) -> "Facts":
+        """The same facts, with derivatives for each entry even if they are a summary."""
+        return self.take(np.arange(self.size)) if self.is_summary else self
 
     def hull(self) -> "Facts":
         """The interval hull: facts for a single entry that are true of every entry."""
-        distinct = self.map(_without_repeats)
-        convex, concave, positive = (
-            np.all(array, axis=-1, keepdims=True)
-            for array in (distinct.convex, distinct.concave, distinct.positive)
-        )
-        return Facts(_hull(distinct.slope), convex, concave, _hull(distinct.value), positive)
+        entries = slice(1 if self.is_summary else None)
+        value = _hull(self.value.map(lambda end: end[entries]))
+        positive = self.positive[entries].all(keepdims=True)
+        return Facts(self._jacobian_hull(), value, positive, self.features)
 
     def repeated(self, size: int) -> "Facts":
         """A single entry's facts, broadcast to `size` entries without a copy."""
-        return self.map(lambda array: np.broadcast_to(array, (*array.shape[:-1], size)))
+        repeat = partial(np.broadcast_to, shape=size)
+        value, positive = self.value.map(repeat), repeat(self.positive)
+        return replace(self, value=value, positive=positive, is_summary=True)
 
-
-def _without_repeats(array: np.ndarray) -> np.ndarray:
-    """Undo `Facts.repeated`: a broadcast axis has stride 0."""
-    return array if array.strides[-1] else array[..., :1]
+    def _jacobian_hull(self) -> Jacobian:
+        return self.jacobian if self.is_summary or self.size == 1 else self.jacobian.hull(self.size)
 
 
 def _hull(ends: Interval) -> Interval:
     return Interval(ends.low.min(-1, keepdims=True), ends.high.max(-1, keepdims=True))
 
 
+def _facts(
+    jacobian: Jacobian, value: Interval, features: FeatureTable, positive: Any = False
+) -> Facts:
+    return Facts(jacobian, value, positive | (value.low > 0), features)
+
+
 def join(parts: Sequence[Facts]) -> Facts:
     """The facts of several tensors, concatenated."""
     if len(parts) == 1:
         return parts[0]
-
-    def ends(pairs: list[Interval]) -> Interval:
-        return Interval(*(np.concatenate(side, axis=-1) for side in zip(*pairs, strict=True)))
-
+    sizes = [part.size for part in parts]
     return Facts(
-        ends([part.slope for part in parts]),
-        np.concatenate([part.convex for part in parts], axis=-1),
-        np.concatenate([part.concave for part in parts], axis=-1),
-        ends([part.value for part in parts]),
-        np.concatenate([part.positive for part in parts], axis=-1),
+        Jacobian.concatenate([part.expanded().jacobian for part in parts], sizes),
+        Interval(*map(np.concatenate, zip(*(part.value for part in parts), strict=True))),
+        np.concatenate([part.positive for part in parts]),
+        parts[0].features,
     )
 
 
 def propagate(steps: Sequence[Step], num_features: int) -> list[Facts]:
     """The facts of every step."""
     facts: list[Facts] = []
+    features = FeatureTable(num_features)
     with np.errstate(all="ignore"):
         for step in steps:
             inputs = [facts[index] for index in step.inputs]
-            summarised = isinstance(step, Opaque) or is_summarised(steps, step)
-            derived = (_summarise if summarised else _derive)(step, inputs, num_features)
-            flat, positive = derived.slope.zero, derived.positive | (derived.value.low > 0)
-            convex, concave = derived.convex | flat, derived.concave | flat
-            derived = Facts(derived.slope, convex, concave, derived.value, positive)
-            facts.append(derived.repeated(step.size) if summarised else derived)
+            if isinstance(step, Opaque):
+                derived = _opaque(step, inputs, features)
+            elif is_summarised(steps, step) and not _is_cheap(step, inputs, num_features):
+                derived = _summarise(step, inputs, features).repeated(step.size)
+            elif isinstance(step, Gather):
+                derived = join(inputs).take(step.index)
+            else:
+                derived = _derive(step, [x.expanded() for x in inputs], features)
+            facts.append(replace(derived, jacobian=derived.jacobian.without_zeros()))
     return facts
 
 
-def _summarise(step: Step, inputs: list[Facts], num_features: int) -> Facts:
+def _is_cheap(step: Step, inputs: list[Facts], num_features: int) -> bool:
+    """Whether a step has no more entries than there are features, and each input is as sparse.
+
+    A summary would save nothing there, and would tie every entry to every feature.
+    """
+    return step.size <= num_features and all(
+        not x.is_summary and max(x.size, len(x.jacobian.entry)) <= num_features for x in inputs
+    )
+
+
+def _summarise(step: Step, inputs: list[Facts], features: FeatureTable) -> Facts:
     """Facts for a single entry that are true of all the step's entries, whatever their number."""
     hulls = [x.hull() for x in inputs]
     fields: dict[str, Any] = {"name": step.name, "inputs": step.inputs, "shape": (1,)}
     single = replace(step, **fields)
     if isinstance(step, Source):
-        reached = np.isin(np.arange(num_features), step.feature)[:, None].astype(float)
-        value = Interval(*(np.full(1, end) for end in dtype_range(step.spec.dtype)))
-        return Facts(Interval(0 * reached, reached), reached >= 0, reached >= 0, value)
+        return _derive(replace(step, shape=(step.width,)), [], features).hull()
     if isinstance(step, ConstantStep):
-        return replace(_derive(single, [], num_features), value=_hull(Interval.point(step.value)))
+        return _derive(step, [], features).hull()
     if isinstance(step, Gather):
         single = Merge(**fields, kind="mix")
     elif isinstance(step, Scale):
@@ -132,8 +215,19 @@ def _summarise(step: Step, inputs: list[Facts], num_features: int) -> Facts:
     elif isinstance(step, EdgeSum):
         row = hulls[0].value.map(lambda end: np.full((1, len(step.convex)), end))
         low, high = step.values(row)
-        single = Opaque(**fields, reason="", bounds=(low.min(), high.max()))
-    return _derive(single, hulls, num_features)
+        return _opaque(Opaque(**fields, reason="", bounds=(low.min(), high.max())), hulls, features)
+    return _derive(single, hulls, features)
+
+
+def _opaque(step: Opaque, inputs: list[Facts], features: FeatureTable) -> Facts:
+    reaching = np.concatenate([np.zeros(0, int), *(x.jacobian.feature for x in inputs)])
+    members = features.all if step.impure else features.members(reaching)
+    jacobian = Jacobian.empty()
+    if len(members):
+        virtual = np.array([features.add_virtual(members)])
+        jacobian = Jacobian(np.zeros(1, int), virtual, Derivatives.unknown(1))
+    value = Interval(*(np.full(1, end, float) for end in step.bounds))
+    return _facts(jacobian, value, features).repeated(step.size)
 
 
 def is_defined(step: Step, inputs: Sequence[Facts]) -> np.ndarray:
@@ -148,64 +242,46 @@ def is_defined(step: Step, inputs: Sequence[Facts]) -> np.ndarray:
     return x.positive if floor == 0 else x.value.low > floor
 
 
-def _restrict_to_domain(defined: np.ndarray, facts: Facts, inputs: Sequence[Facts]) -> Facts:
-    """`facts` where `defined`. Elsewhere only the zero slopes of unrelated features remain."""
-    reached = np.any([~x.slope.zero for x in inputs], axis=0)
-    steepest = np.where(reached, np.inf, 0.0)
-    low, high = facts.slope
+def _restrict_to_domain(defined: np.ndarray, facts: Facts) -> Facts:
+    """`facts` where `defined`. Elsewhere the derivatives of all its pairs are unknown."""
+
+    def restricted(ends: Interval, keep: np.ndarray) -> Interval:
+        return Interval(np.where(keep, ends.low, -np.inf), np.where(keep, ends.high, np.inf))
+
+    (slope, convex, concave), keep = facts.jacobian.derivatives, defined[facts.jacobian.entry]
+    derivatives = Derivatives(restricted(slope, keep), convex & keep, concave & keep)
+    jacobian = replace(facts.jacobian, derivatives=derivatives)
     return Facts(
-        Interval(np.where(defined, low, -steepest), np.where(defined, high, steepest)),
-        facts.convex & defined,
-        facts.concave & defined,
-        Interval(
-            np.where(defined, facts.value.low, -np.inf), np.where(defined, facts.value.high, np.inf)
-        ),
-        facts.positive & defined,
+        jacobian, restricted(facts.value, defined), facts.positive & defined, facts.features
     )
 
 
 @singledispatch
-def _derive(step: Step, inputs: list[Facts], num_features: int) -> Facts:
+def _derive(step: Step, inputs: list[Facts], features: FeatureTable) -> Facts:
     """The facts of a step, from those of its inputs. Each step type registers its function."""
     raise TypeError(f"No facts follow from a {type(step).__name__}.")
 
 
 @_derive.register
-def _source(step: Source, inputs: list[Facts], num_features: int) -> Facts:
-    in_feature = (np.arange(num_features)[:, None] == step.feature).astype(float)
+def _source(step: Source, inputs: list[Facts], features: FeatureTable) -> Facts:
     # Where a feature has many entries, as in a sequence, any one of them may be the one moved.
     single_entry = (
         all(size == 1 for size in step.spec.shape[1:-1]) and None not in step.spec.shape[1:]
     )
-    straight = np.ones(in_feature.shape, bool)
+    slope = Interval(np.full(step.size, float(single_entry)), np.ones(step.size))
+    straight = np.ones(step.size, bool)
+    jacobian = Jacobian(np.arange(step.size), step.feature, Derivatives(slope, straight, straight))
     value = Interval(*(np.full(step.size, end) for end in dtype_range(step.spec.dtype)))
-    return Facts(Interval(in_feature * single_entry, in_feature), straight, straight, value)
+    return _facts(jacobian, value, features)
 
 
 @_derive.register
-def _constant(step: ConstantStep, inputs: list[Facts], num_features: int) -> Facts:
-    straight = np.ones((num_features, step.size), bool)
-    return Facts(Interval.point(~straight), straight, straight, Interval.point(step.value))
-
-
-@_derive.register
-def _opaque(step: Opaque, inputs: list[Facts], num_features: int) -> Facts:
-    reached = np.full((num_features, 1), step.impure)
-    for x in inputs:
-        reached |= ~x.slope.zero.all(axis=1, keepdims=True)
-    steepest = np.where(reached, np.inf, 0.0).repeat(step.size, axis=1)
-    unknown = np.zeros(steepest.shape, bool)
-    value = Interval(*(np.full(step.size, end) for end in step.bounds))
-    return Facts(Interval(-steepest, steepest), unknown, unknown, value)
-
-
-@_derive.register
-def _gather(step: Gather, inputs: list[Facts], num_features: int) -> Facts:
-    return join(inputs).map(lambda array: array[..., step.index])
+def _constant(step: ConstantStep, inputs: list[Facts], features: FeatureTable) -> Facts:
+    return _facts(Jacobian.empty(), Interval.point(step.value), features)
 
 
 def _curvature_violations(
-    x: Facts, slope: Interval, bend: np.ndarray | bool, same: np.ndarray, other: np.ndarray
+    x: Derivatives, slope: Interval, bend: np.ndarray | bool, same: np.ndarray, other: np.ndarray
 ) -> list[Any]:
     """The three ways in which curve(x) can fail to be convex, or likewise concave.
 
@@ -221,30 +297,31 @@ def _curvature_violations(
 
 
 def _compose(
-    x: Facts,
-    slope: Interval,
-    convex: np.ndarray | bool,
-    concave: np.ndarray | bool,
-    value: Interval,
-) -> Facts:
-    """The facts of curve(x), entry by entry, from the curve's slope, curvature and values."""
+    inner: Jacobian, slope: Interval, convex: np.ndarray | bool, concave: np.ndarray | bool
+) -> Jacobian:
+    """The Jacobian of curve(x), from the curve's slope and curvature, which may vary by entry."""
+
+    def by_pair(array: Any) -> np.ndarray:
+        return array[inner.entry] if np.ndim(array) else array
+
+    x, slope = inner.derivatives, slope.map(by_pair)
     bends = [
         ~reduce(np.logical_or, [a & b for a, b in _curvature_violations(x, slope, *way)])
-        for way in ((convex, x.convex, x.concave), (concave, x.concave, x.convex))
+        for way in ((by_pair(convex), x.convex, x.concave), (by_pair(concave), x.concave, x.convex))
     ]
-    return Facts(intervals.multiply(x.slope, slope), bends[0], bends[1], value)
+    return replace(inner, derivatives=Derivatives(intervals.multiply(x.slope, slope), *bends))
 
 
 @_derive.register
-def _scale(step: Scale, inputs: list[Facts], num_features: int) -> Facts:
+def _scale(step: Scale, inputs: list[Facts], features: FeatureTable) -> Facts:
     (x,) = inputs
     value = intervals.add(intervals.multiply(x.value, step.factor), step.shift)
     positive = x.positive & (step.factor.low > 0) & (step.shift.low >= 0)
-    return replace(_compose(x, step.factor, True, True, value), positive=positive)
+    return _facts(_compose(x.jacobian, step.factor, True, True), value, features, positive)
 
 
 @_derive.register
-def _pointwise(step: Pointwise, inputs: list[Facts], num_features: int) -> Facts:
+def _pointwise(step: Pointwise, inputs: list[Facts], features: FeatureTable) -> Facts:
     (x,), curve = inputs, step.activation
     inside = x.value.map(lambda end: np.maximum(end, curve.domain_start) + 0.0)
     value = inside.map(curve)
@@ -260,64 +337,68 @@ def _pointwise(step: Pointwise, inputs: list[Facts], num_features: int) -> Facts
     if curve.derivative is not None:  # it is concave, so its slope falls
         slope = Interval(curve.derivative(inside.high), curve.derivative(inside.low)).widened(1e-14)
     positive = curve.positive | (x.positive & (curve(np.finfo(float).tiny) > 0))
-    facts = replace(_compose(x, slope, curve.convex, curve.concave, value), positive=positive)
-    return (
-        facts
-        if curve.domain_start == -np.inf
-        else _restrict_to_domain(is_defined(step, inputs), facts, inputs)
-    )
+    jacobian = _compose(x.jacobian, slope, curve.convex, curve.concave)
+    facts = _facts(jacobian, value, features, positive)
+    if curve.domain_start == -np.inf:
+        return facts
+    return _restrict_to_domain(is_defined(step, inputs), facts)
 
 
 @_derive.register
-def _leaky(step: Leaky, inputs: list[Facts], num_features: int) -> Facts:
+def _leaky(step: Leaky, inputs: list[Facts], features: FeatureTable) -> Facts:
     (x,), alpha = inputs, step.alpha
     below = intervals.multiply(x.value.map(lambda end: np.minimum(end, 0)), alpha)
     value = intervals.add(x.value.map(lambda end: np.maximum(end, 0)), below)
     slope = Interval(np.minimum(alpha.low, 1), np.maximum(alpha.high, 1))
-    return replace(_compose(x, slope, alpha.high <= 1, alpha.low >= 1, value), positive=x.positive)
+    jacobian = _compose(x.jacobian, slope, alpha.high <= 1, alpha.low >= 1)
+    return _facts(jacobian, value, features, x.positive)
 
 
 @_derive.register
-def _product(step: Product, inputs: list[Facts], num_features: int) -> Facts:
+def _product(step: Product, inputs: list[Facts], features: FeatureTable) -> Facts:
     a, b = inputs
     b = _reciprocal(b) if step.divides else b
-    value = intervals.multiply(a.value, b.value)
+    # Zero slopes stay as explicit pairs, since they are unknown where the quotient is undefined.
+    of_a, of_b = a.jacobian.align(b.jacobian)
     # Where a feature reaches one factor alone, the other only scales it.
-    by_a, by_b = _compose(a, b.value, True, True, value), _compose(b, a.value, True, True, value)
-    facts = Facts(
+    by_a = _compose(of_a, b.value, True, True).derivatives
+    by_b = _compose(of_b, a.value, True, True).derivatives
+    only_a, only_b = of_b.derivatives.slope.zero, of_a.derivatives.slope.zero
+    derivatives = Derivatives(
         intervals.add(by_a.slope, by_b.slope),
-        (by_a.convex & b.slope.zero) | (by_b.convex & a.slope.zero),
-        (by_a.concave & b.slope.zero) | (by_b.concave & a.slope.zero),
-        value,
-        a.positive & b.positive,
+        (by_a.convex & only_a) | (by_b.convex & only_b),
+        (by_a.concave & only_a) | (by_b.concave & only_b),
     )
-    return _restrict_to_domain(is_defined(step, inputs), facts, inputs)
+    value = intervals.multiply(a.value, b.value)
+    facts = _facts(replace(of_a, derivatives=derivatives), value, features, a.positive & b.positive)
+    return _restrict_to_domain(is_defined(step, inputs), facts)
 
 
 def _reciprocal(x: Facts) -> Facts:
     """The facts of 1 / x, for entries that keep to one side of zero."""
     value = Interval(1 / x.value.high, 1 / (x.value.low + 0.0)).widened(1e-15)
     square = intervals.multiply(value, value)
-    facts = _compose(x, Interval(-square.high, -square.low), x.positive, ~x.positive, value)
-    return replace(facts, positive=x.positive)
+    jacobian = _compose(x.jacobian, Interval(-square.high, -square.low), x.positive, ~x.positive)
+    return replace(x, jacobian=jacobian, value=value)
 
 
 @_derive.register
-def _edge_sum(step: EdgeSum, inputs: list[Facts], num_features: int) -> Facts:
-    x = inputs[0].map(lambda array: array.reshape(-1, len(step.convex)))
+def _edge_sum(step: EdgeSum, inputs: list[Facts], features: FeatureTable) -> Facts:
+    (x,), (width, units) = inputs, step.convex.shape
+    jacobian = x.jacobian.through_matrix(width, units, partial(_through_edges, step))
+    value = _by_distinct_row(step.values, x.value.map(lambda end: end.reshape(-1, width)))
+    return _facts(jacobian, value.map(np.ravel), features)
 
-    def by_feature(array: Any) -> np.ndarray:
-        return array.reshape(num_features, step.size)
 
+def _through_edges(step: EdgeSum, x: Derivatives, inputs: np.ndarray) -> Derivatives:
+    """The units' derivatives, (rows, units), from those of some inputs, (rows, len(inputs))."""
+    edges = Derivatives(step.slope, step.convex, step.concave).at(inputs)
     convex, concave = (
-        by_feature(
-            sum(a.astype("float32") @ b for a, b in _curvature_violations(x, step.slope, *way)) == 0
-        )
-        for way in ((step.convex, x.convex, x.concave), (step.concave, x.concave, x.convex))
+        sum(a.astype("float32") @ b for a, b in _curvature_violations(x, edges.slope, *way)) == 0
+        for way in ((edges.convex, x.convex, x.concave), (edges.concave, x.concave, x.convex))
     )
-    slope = _by_distinct_row(lambda rows: intervals.matmul(rows, step.slope), x.slope)
-    value = _by_distinct_row(step.values, x.value)
-    return Facts(slope.map(by_feature), convex, concave, value.map(np.ravel))
+    slope = _by_distinct_row(lambda rows: intervals.matmul(rows, edges.slope), x.slope)
+    return Derivatives(slope, np.asarray(convex), np.asarray(concave))
 
 
 def _by_distinct_row(function: Callable[[Interval], Interval], rows: Interval) -> Interval:
@@ -329,23 +410,35 @@ def _by_distinct_row(function: Callable[[Interval], Interval], rows: Interval) -
 
 
 @_derive.register
-def _merge(step: Merge, inputs: list[Facts], num_features: int) -> Facts:
-    slopes, values = [x.slope for x in inputs], [x.value for x in inputs]
-    convex = np.all([x.convex for x in inputs], axis=0)
-    concave = np.all([x.concave for x in inputs], axis=0)
-    positives = np.array([x.positive for x in inputs])
+def _merge(step: Merge, inputs: list[Facts], features: FeatureTable) -> Facts:
+    jacobian = _merge_jacobians(step.kind, [x.jacobian for x in inputs])
+    values, positives = [x.value for x in inputs], np.array([x.positive for x in inputs])
     if step.kind == "sum":
         positive = positives.any(axis=0) & np.all([v.low >= 0 for v in values], axis=0)
-        slope, value = reduce(intervals.add, slopes), reduce(intervals.add, values)
-        return Facts(slope, convex, concave, value, positive)
+        return _facts(jacobian, reduce(intervals.add, values), features, positive)
     # How the lower and the upper bound follow from those of the inputs.
     low, high = {"max": (np.max, np.max), "min": (np.min, np.min), "mix": (np.min, np.max)}[
         step.kind
     ]
-    return Facts(
-        Interval(np.min([s.low for s in slopes], axis=0), np.max([s.high for s in slopes], axis=0)),
-        convex & (step.kind != "min"),
-        concave & (step.kind != "max"),
-        Interval(low([v.low for v in values], axis=0), high([v.high for v in values], axis=0)),
-        low(positives, axis=0),
-    )
+    value = Interval(low([v.low for v in values], axis=0), high([v.high for v in values], axis=0))
+    return _facts(jacobian, value, features, low(positives, axis=0))
+
+
+def _merge_jacobians(kind: str, parts: list[Jacobian]) -> Jacobian:
+    """Merge by halves, so that many inputs with few features each cost little."""
+    if len(parts) == 1:  # it may stand for a whole axis, whose maximum keeps convexity alone
+        (jacobian,) = parts
+        slope, convex, concave = jacobian.derivatives
+    else:
+        middle = (len(parts) + 1) // 2
+        left, right = (_merge_jacobians(kind, half) for half in (parts[:middle], parts[middle:]))
+        jacobian, other = left.align(right)
+        a, b = jacobian.derivatives, other.derivatives
+        convex, concave = a.convex & b.convex, a.concave & b.concave
+        if kind == "sum":
+            slope = intervals.add(a.slope, b.slope)
+        else:
+            low, high = np.minimum(a.slope.low, b.slope.low), np.maximum(a.slope.high, b.slope.high)
+            slope = Interval(low, high)
+    derivatives = Derivatives(slope, convex & (kind != "min"), concave & (kind != "max"))
+    return replace(jacobian, derivatives=derivatives)

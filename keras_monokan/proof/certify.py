@@ -120,8 +120,8 @@ def _verify(model: keras.Model, graph: Graph, shapes: Shapes) -> Certificate:
 
 
 def _certificate(graph: Graph, shapes: Shapes, proved: Facts, failures: list[str]) -> Certificate:
-    low, high = proved.slope.low.min(axis=1) + 0.0, proved.slope.high.max(axis=1) + 0.0
-    convex, concave = np.all(proved.convex, axis=1), np.all(proved.concave, axis=1)
+    slope, convex, concave = proved.by_feature()
+    low, high = slope.map(lambda end: end + 0.0)
 
     def label(first: np.ndarray, second: np.ndarray, words: list[str]) -> dict[Hashable, str]:
         chosen = np.select([first & second, first, second], words, "unknown")
@@ -179,11 +179,12 @@ def _layer_with_nonfinite_weight(model: keras.Model) -> str | None:
 
 
 def _claim_to_dict(graph: Graph, shapes: Shapes) -> dict[str, Any]:
+    direction = shapes.direction
     claim: dict[str, Any] = {
         "inputs": [
             {
                 "input": shapes.keys[i],
-                "monotonicity": ("none", "increasing", "decreasing")[shapes.direction[i]],
+                "monotonicity": ("none", "increasing", "decreasing")[direction[i]],
                 "convexity": ("none", "convex", "concave")[shapes.curvature[i]],
                 "slope_range": range_to_config((shapes.low[i], shapes.high[i])),
             }

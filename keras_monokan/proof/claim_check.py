@@ -1,13 +1,16 @@
 """Compares the proved facts with the claim, and finds the layer at which the proof fails."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from functools import cache, cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from keras_monokan._utils.formatting import format_range
 from keras_monokan.proof.bound_propagation import Facts, is_defined, join
+from keras_monokan.proof.jacobian import Jacobian
 from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import (
     EdgeSum,
@@ -43,12 +46,13 @@ def output_facts(graph: Graph, facts: list[Facts]) -> Facts:
 def find_failures(graph: Graph, facts: list[Facts], shapes: Shapes) -> list[Failure]:
     """Every part of `shapes` that does not follow from `facts`."""
     out = output_facts(graph, facts)
-    failures = []
+    slope, convex, concave = out.by_feature()
+    directions, paths, failures = shapes.direction, _Paths(graph, facts), []
     for feature in map(int, np.flatnonzero(shapes.selected)):
         key, low, high = shapes.keys[feature], shapes.low[feature], shapes.high[feature]
-        proved = out.slope.low[feature].min(), out.slope.high[feature].max()
-        direction = shapes.direction[feature]
-        locator = _FailureLocator(graph, facts, feature)
+        proved = slope.low[feature], slope.high[feature]
+        direction = directions[feature]
+        locator = _FailureLocator(paths, feature)
         if direction and not (proved[0] >= 0 if direction > 0 else proved[1] <= 0):
             claim = f"{'Increasing' if direction > 0 else 'Decreasing'} in input {key!r}"
             failures.append(Failure("slope", feature, claim, *locator.sign_lost(direction)))
@@ -59,7 +63,7 @@ def find_failures(graph: Graph, facts: list[Facts], shapes: Shapes) -> list[Fail
             )
             failures.append(Failure("slope", feature, claim, *location))
         word = {1: "convex", -1: "concave"}.get(shapes.curvature[feature])
-        if word and not getattr(out, word)[feature].all():
+        if word and not (convex if word == "convex" else concave)[feature]:
             claim = f"{word.capitalize()} in input {key!r}"
             failures.append(Failure("curvature", feature, claim, *locator.curvature_lost(word)))
     proved = out.value.low.min(), out.value.high.max()
@@ -131,80 +135,131 @@ def _first_undefined(steps: list[Step], facts: list[Facts]) -> tuple[Step, str] 
     return None
 
 
+class _Shape(NamedTuple):
+    """What is proved of all the entries of one step, in one feature."""
+
+    increasing: bool
+    decreasing: bool
+    convex: bool
+    concave: bool
+
+
+class _Paths:
+    """An index of the steps that each feature reaches, which all the failures of a claim share."""
+
+    def __init__(self, graph: Graph, facts: list[Facts]) -> None:
+        self.steps, self.outputs, self._facts = graph.steps, list(graph.outputs.values()), facts
+        self.undefined = cache(lambda index: _first_undefined([graph.steps[index]], facts))
+        self.is_unbounded = cache(lambda scale: np.isinf(scale.factor).any())
+        self.has_signed_inputs = cache(
+            lambda index: all(facts[i].value.sign.all() for i in graph.steps[index].inputs)
+        )
+
+    @cached_property
+    def consumers(self) -> dict[int, dict[int, int]]:
+        """For each step, the steps that read it, and its first position among their inputs."""
+        consumers: dict[int, dict[int, int]] = defaultdict(dict)
+        for index, step in enumerate(self.steps):
+            for position, earlier in enumerate(step.inputs):
+                consumers[earlier].setdefault(index, position)
+        return consumers
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Features in ascending order, each with a step that it reaches and its `_Shape` there."""
+        hulls = [each.sparse_by_feature() for each in self._facts]
+        table = Jacobian.concatenate(hulls, [1] * len(hulls))
+        table = table.pairs(np.argsort(table.feature, kind="stable"))
+        (low, high), convex, concave = table.derivatives
+        return table.feature, table.entry, np.stack([low >= 0, high <= 0, convex, concave], axis=1)
+
+    def shapes_in(self, feature: int) -> dict[int, _Shape]:
+        """The shape of each step that `feature` reaches, in the order of the steps."""
+        features, steps, shapes = self._table
+        rows = slice(*np.searchsorted(features, [feature, feature + 1]))
+        return dict(
+            zip(steps[rows].tolist(), map(_Shape._make, shapes[rows].tolist()), strict=True)
+        )
+
+
 @dataclass(frozen=True)
 class _FailureLocator:
     """Traces one feature back from the outputs to word a failure. It decides nothing."""
 
-    graph: Graph
-    facts: list[Facts]
+    paths: _Paths
     feature: int
 
     def sign_lost(self, direction: int) -> tuple[Step, str]:
         """The step at which the slope stops having the claimed sign, and why."""
 
-        def has(sign: int) -> Callable[[Facts], bool]:
-            return lambda f: all(f.slope[int(sign < 0)][self.feature] * sign >= 0)
+        def has(sign: int) -> Callable[[_Shape], bool]:
+            return lambda shape: shape.increasing if sign > 0 else shape.decreasing
 
-        if has(-direction)(output_facts(self.graph, self.facts)):
+        if not self._lacking(has(-direction)).intersection(self.paths.outputs):
             return self._where_lost(has(direction), "it runs the opposite way")
         return self._where_lost(
-            lambda f: has(1)(f) or has(-1)(f),
+            lambda shape: shape.increasing or shape.decreasing,
             "from here on the slope can have either sign",
             has(direction),
         )
 
     def curvature_lost(self, word: str) -> tuple[Step, str]:
-        def has(curvature: str) -> Callable[[Facts], bool]:
-            return lambda f: bool(getattr(f, curvature)[self.feature].all())
-
-        return self._where_lost(has(word), f"from here on the curve need not be {word}")
+        reason = f"from here on the curve need not be {word}"
+        return self._where_lost(lambda shape: getattr(shape, word), reason)
 
     def last_layer(self, reason: str) -> tuple[Step, str]:
         """The step to name for a slope limit: the last one that can make the slope steep."""
-        reached = self._reached()
+        reached = [self.paths.steps[index] for index in self._reached()]
         steep: list[Step] = [
             s for s in reached if isinstance(s, Pointwise) and s.activation.slopes[1] == np.inf
         ]
-        steep += [s for s in reached if isinstance(s, Scale) and np.isinf(s.factor).any()]
+        steep += [s for s in reached if isinstance(s, Scale) and self.paths.is_unbounded(s)]
         weighted = [step for step in reached if isinstance(step, EdgeSum)]
-        return self._opaque() or ((steep or weighted or reached or self.graph.steps)[-1], reason)
+        return self._opaque() or ((steep or weighted or reached or self.paths.steps)[-1], reason)
 
-    def _reached(self) -> list[Step]:
+    @cached_property
+    def _shapes(self) -> dict[int, _Shape]:
+        return self.paths.shapes_in(self.feature)
+
+    def _lacking(self, has_property: Callable[[_Shape], bool]) -> set[int]:
+        """The steps without a property. One that the feature does not reach has them all."""
+        return {index for index, shape in self._shapes.items() if not has_property(shape)}
+
+    def _reached(self) -> list[int]:
         """The steps on a path from the feature to an output."""
-        needed, steps = set(self.graph.outputs.values()), []
-        for index in reversed(range(len(self.graph.steps))):
-            if index in needed and any(end[self.feature].any() for end in self.facts[index].slope):
-                needed.update(self.graph.steps[index].inputs)
-                steps.append(self.graph.steps[index])
-        return steps[::-1]
+        reached: dict[int, None] = {}
+        for index in reversed(self._shapes):
+            if index in self.paths.outputs or reached.keys() & self.paths.consumers[index].keys():
+                reached[index] = None
+        return list(reversed(reached))
 
     def _opaque(self) -> tuple[Step, str] | None:
         reached = self._reached()
-        opaque = next(((s, s.reason) for s in reached if isinstance(s, Opaque)), None)
-        return opaque or _first_undefined(reached, self.facts)
+        steps = (self.paths.steps[index] for index in reached)
+        opaque = next(((s, s.reason) for s in steps if isinstance(s, Opaque)), None)
+        return opaque or next(filter(None, map(self.paths.undefined, reached)), None)
 
     def _where_lost(
         self,
-        has_property: Callable[[Facts], bool],
+        has_property: Callable[[_Shape], bool],
         reason: str,
-        claimed: Callable[[Facts], bool] | None = None,
+        claimed: Callable[[_Shape], bool] | None = None,
     ) -> tuple[Step, str]:
         """The last step whose inputs have the property and whose output does not, and why."""
-        steps = self.graph.steps
-
-        def keeps_property(index: int) -> bool:
-            moved = isinstance(steps[index], Gather) and all(
-                map(keeps_property, steps[index].inputs)
-            )
-            return moved or isinstance(steps[index], Source) or has_property(self.facts[index])
-
-        outputs = list(self.graph.outputs.values())
-        index = next(
-            (i for i in outputs if not (claimed or has_property)(self.facts[i])), outputs[-1]
-        )
-        while failing := [i for i in steps[index].inputs if not keeps_property(i)]:
-            index = failing[0]
-        signed = all(self.facts[i].value.sign.all() for i in steps[index].inputs)
-        if isinstance(steps[index], Product) and not signed:
+        steps, outputs = self.paths.steps, self.paths.outputs
+        reached = self._shapes.keys()
+        blamed: dict[int, tuple[int, int]] = {}  # each step's first failing input: position, step
+        for index in sorted(self._lacking(has_property)):
+            # A step that only moves entries passes the blame on, or has none.
+            if index in blamed or not isinstance(steps[index], Gather | Source):
+                consumers = self.paths.consumers[index]
+                for later in consumers.keys() & reached:
+                    candidate = consumers[later], index
+                    blamed[later] = min(blamed.get(later, candidate), candidate)
+        failing = self._lacking(claimed or has_property)
+        index = next((i for i in outputs if i in failing), outputs[-1])
+        while index in blamed:
+            _, index = blamed[index]
+        if isinstance(steps[index], Product) and not self.paths.has_signed_inputs(index):
             reason = f"{reason}, as a factor's sign is not proved"
         return self._opaque() or (steps[index], reason)

@@ -14,6 +14,8 @@ import numpy as np
 
 from keras_monokan._utils.formatting import format_numbers, format_range
 from keras_monokan.proof.bound_propagation import Facts
+from keras_monokan.proof.intervals import Interval
+from keras_monokan.proof.jacobian import Derivatives
 from keras_monokan.proof.sample_inputs import (
     OutputRunner,
     Sweeps,
@@ -85,7 +87,7 @@ class Probe:
             if not _is_informative(facts):
                 continue
             try:
-                facts = _broadcast_to_output(facts, shape, first[index])
+                entry = _entry_of_each_output(shape, first[index])
                 y, perturbed = first[index].astype(float).reshape(2, *self.sweeps.x.shape, -1)
             except ValueError:
                 return f"an output has shape {first[index].shape[1:]}, where the proof has {shape}"
@@ -95,10 +97,14 @@ class Probe:
                 errors = np.where(np.isfinite(errors), errors, 0)
                 tf32_error = np.maximum(tf32_error, errors.max(axis=1, keepdims=True))
             noise = self._rounding_error(y, perturbed) + tf32_error
-            for check in (self._out_of_bounds, self._wrong_slope, self._wrong_curvature):
-                if contradiction := check(y, facts, noise):
-                    return contradiction
-            deterministic = np.isfinite(facts.slope).any(axis=(0, 1))  # other entries may be random
+            proved = facts.in_features(self.sweeps.features).at((slice(None), entry))
+            if contradiction := (
+                self._out_of_bounds(y, Interval(*np.array(facts.value)[:, entry]), noise)
+                or self._wrong_slope(y, proved.slope, noise)
+                or self._wrong_curvature(y, proved, noise)
+            ):
+                return contradiction
+            deterministic = _is_known(proved).any(axis=0)  # other entries may be random
             change = abs(second[index].reshape(2 * count, -1) - y.reshape(count, -1)[picks])
             # Randomness would inflate the error estimated from perturbed rows, so leave those out.
             min_error = self._rounding_error(y, y, 0.02).repeat(POINTS, axis=0)[:, 0]
@@ -137,8 +143,8 @@ class Probe:
         tolerance = self.tolerance[0] * spread + self.tolerance[1] * size
         return share * tolerance + 8 * (sensitivity + sensitivity.mean()) + 1e-7
 
-    def _out_of_bounds(self, y: np.ndarray, facts: Facts, noise: np.ndarray) -> str | None:
-        low, high = facts.value
+    def _out_of_bounds(self, y: np.ndarray, bounds: Interval, noise: np.ndarray) -> str | None:
+        low, high = bounds
         if self.bounded and np.isnan(y).any():
             return "an output is NaN, which lies within no bounds"
         outside = np.argwhere(np.isfinite(y) & ((y < low - noise) | (y > high + noise)))
@@ -150,11 +156,11 @@ class Probe:
             f"{format_range(low[entry], high[entry])}"
         )
 
-    def _wrong_slope(self, y: np.ndarray, facts: Facts, noise: np.ndarray) -> str | None:
-        x, features = self.sweeps.x, self.sweeps.features
+    def _wrong_slope(self, y: np.ndarray, slope: Interval, noise: np.ndarray) -> str | None:
+        x = self.sweeps.x
         left, right = np.triu_indices(POINTS, 1)
         run, rise = (x[:, right] - x[:, left])[:, :, None], y[:, right] - y[:, left]
-        low, high = (end[features, None] for end in facts.slope)
+        low, high = (end[:, None] for end in slope)
         broken = (rise < low * run - 2 * noise) | (rise > high * run + 2 * noise)
         wrong = np.argwhere(broken & np.isfinite(rise))
         if not len(wrong):
@@ -166,12 +172,12 @@ class Probe:
             f"{format_range(low[sweep, 0, entry], high[sweep, 0, entry])}"
         )
 
-    def _wrong_curvature(self, y: np.ndarray, facts: Facts, noise: np.ndarray) -> str | None:
+    def _wrong_curvature(self, y: np.ndarray, bends: Derivatives, noise: np.ndarray) -> str | None:
         x = self.sweeps.x[:, :, None]
         chord = y[:, :1] + (y[:, -1:] - y[:, :1]) * (x - x[:, :1]) / (x[:, -1:] - x[:, :1])
-        for word, proved, sign in (("convex", facts.convex, 1), ("concave", facts.concave, -1)):
+        for word, proved, sign in (("convex", bends.convex, 1), ("concave", bends.concave, -1)):
             beyond = (sign * (y - chord) > 2 * noise) & np.isfinite(y - chord)
-            wrong = np.argwhere(beyond & proved[self.sweeps.features, None])
+            wrong = np.argwhere(beyond & proved[:, None])
             if len(wrong):
                 sweep, point, entry = wrong[0]
                 return (
@@ -268,17 +274,26 @@ def _run_with_tf32_noise(
         return run(rows)
 
 
+def _is_known(derivatives: Derivatives) -> np.ndarray:
+    """Where anything is proved of the slope or the curvature."""
+    return np.isfinite(derivatives.slope).any(axis=0) | derivatives.convex | derivatives.concave
+
+
 def _is_informative(facts: Facts) -> bool:
-    return bool(
-        np.isfinite(facts.slope).any()
-        or np.isfinite(facts.value).any()
-        or facts.convex.any()
-        or facts.concave.any()
-    )
+    """Whether anything is proved of any entry."""
+    pairs, features = facts.jacobian, facts.features
+    if np.isfinite(facts.value).any() or _is_known(facts.by_feature()).any():
+        return True
+    if facts.is_summary:
+        return False
+    # Each feature is unknown at some entry. Look for an entry at which not all of them are.
+    unknown = pairs.pairs(~_is_known(pairs.derivatives))
+    by_entry = np.split(unknown.feature, np.searchsorted(unknown.entry, range(1, facts.size)))
+    distinct = {each.tobytes(): each for each in by_entry}
+    return any(len(features.members(each)) < features.count for each in distinct.values())
 
 
-def _broadcast_to_output(facts: Facts, shape: tuple[int, ...], output: np.ndarray) -> Facts:
-    """The facts of each entry of a real output, repeated along axes of unknown length."""
+def _entry_of_each_output(shape: tuple[int, ...], output: np.ndarray) -> np.ndarray:
+    """The proof's entry for each value in a row of a real output, whose axes may be longer."""
     entries = np.arange(int(np.prod(shape))).reshape(shape)
-    entry = np.broadcast_to(entries, output.shape[1:]).ravel()
-    return facts.map(lambda array: array[..., entry])
+    return np.broadcast_to(entries, output.shape[1:]).ravel()

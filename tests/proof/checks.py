@@ -1,6 +1,6 @@
 """Checks proved facts against finite differences. It shares no code with the probe."""
 
-from dataclasses import replace
+from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -17,7 +17,10 @@ ROWS = 5
 
 def proved(model, selected=None):
     graph = trace(model, selected=selected)
-    return graph, output_facts(graph, propagate(graph.steps, len(graph.features.keys)))
+    facts = output_facts(graph, propagate(graph.steps, len(graph.features.keys)))
+    return graph, SimpleNamespace(
+        **facts.in_features(facts.features.all)._asdict(), value=facts.value
+    )
 
 
 def assert_true_at_length(model, length, seed=0):
@@ -27,9 +30,8 @@ def assert_true_at_length(model, length, seed=0):
     fixed = keras.Model(flat, model(keras.layers.Reshape((length, width))(flat)))
     facts, feature = proved(model)[1], np.arange(length * width) % width
     by_entry = {"convex": facts.convex[feature], "concave": facts.concave[feature]}
-    assert_true_of(
-        fixed, replace(facts, slope=facts.slope.map(lambda e: e[feature]), **by_entry), seed
-    )
+    slope = facts.slope.map(lambda end: end[feature])
+    assert_true_of(fixed, SimpleNamespace(**by_entry, slope=slope, value=facts.value), seed)
     return facts
 
 

@@ -6,7 +6,7 @@ import pytest
 from keras import layers, ops
 
 from keras_monokan import MonoKANDense, certify, constrain
-from keras_monokan.proof import steps
+from keras_monokan.proof import bound_propagation, steps
 from keras_monokan.proof.bound_propagation import propagate
 from keras_monokan.proof.certify import read_claim
 from keras_monokan.shapes.claim import Claim
@@ -50,12 +50,6 @@ BRANCHES = {
 }
 
 
-def entries_held(array):
-    return np.prod(
-        [size for size, stride in zip(array.shape, array.strides, strict=True) if stride]
-    )
-
-
 @pytest.mark.only_on("torch")
 @pytest.mark.parametrize("name", BRANCHES)
 def test_a_large_side_branch_is_clamped_around_and_costs_little(name):
@@ -71,7 +65,7 @@ def test_a_large_side_branch_is_clamped_around_and_costs_little(name):
 
     graph, shapes = read_claim(model, Claim(DOWN))
     facts = propagate(graph.steps, len(shapes.keys))
-    assert sum(entries_held(each.slope.low) for each in facts) < 400 * len(shapes.keys)
+    assert sum(len(each.jacobian.entry) for each in facts) < 400 * len(shapes.keys)
 
 
 @pytest.mark.only_on("torch")
@@ -92,6 +86,7 @@ def test_a_large_side_branch_that_is_random_or_gives_nan_is_still_found():
 def test_nothing_proved_of_a_summary_is_contradicted(monkeypatch):
     """With every side branch counted as large."""
     monkeypatch.setattr(steps, "MAX_SIDE_BRANCH_ENTRIES", 0)
+    monkeypatch.setattr(bound_propagation, "_is_cheap", lambda *_: False)
     for seed in range(30):
         model = scramble(random_graph(seed), seed, (-1, 0.3))
         selected = np.arange(3 * len(model.inputs)) == seed % 6
