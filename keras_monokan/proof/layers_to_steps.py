@@ -1,10 +1,11 @@
 """Translates each call in a model into steps: by its rule, or else into an `Opaque` step.
 
-Keras passes three things between layers besides the tensors' values. This module tracks each.
+Keras passes four things between layers besides the tensors' values. This module tracks each.
 
 - The `training` flag. A flag given to one call stays in the call context for later layers.
 - Masks. A tensor's mask may depend on inputs that its values do not depend on.
 - The dtype. Some layers declare floats but compute in their inputs' integers, which can overflow.
+- Padding. The length of an axis may be that of the longest row in the batch.
 """
 
 import inspect
@@ -29,7 +30,8 @@ from keras_monokan.proof.keras_calls import (
     read_call_graph,
 )
 from keras_monokan.proof.lookup_ids import ids_taken_by, is_cast, is_lookup
-from keras_monokan.proof.purity_check import MIXES_ROWS, Behaviour, observe_call
+from keras_monokan.proof.padding import apply_given_mask, padding_after
+from keras_monokan.proof.purity_check import Behaviour, observe_call
 from keras_monokan.proof.rules import find_rule
 from keras_monokan.proof.step_builder import (
     Builder,
@@ -100,19 +102,30 @@ class Lowering:
         """Append the steps of one call, whose tensors are `refs`."""
         if not has_graph(call.op) and call.training is False:
             training = self._starts_training(call)
-        refs = [ref.with_mask(self._leaked_mask) for ref in refs]
-        args, kwargs = call.arguments_with(refs)
+        refs = apply_given_mask(call, [ref.with_mask(self._leaked_mask) for ref in refs])
+        try:
+            padding = None if has_graph(call.op) else padding_after(call, refs)
+        except NoRuleError as error:
+            return self._opaque(self._builder(call, training), call, refs, error)
+        results = self._by_rule_or_opaque(self._builder(call, training), call, refs)
+        if has_graph(call.op):  # its own calls have set the padding
+            return results
+        return [replace(r, padding=padding if r.shape[1:2] == (None,) else None) for r in results]
+
+    def _builder(self, call: Call, training: bool) -> Builder:
         training = training or call.asks_for_training
         shapes = [tuple(tensor.shape) for tensor in call.outputs]
         apply = partial(self._lower_inner_layer, training=training)
-        builder = Builder(self.steps, describe(call.op), shapes, training, apply)
-        start = len(self.steps)
+        return Builder(self.steps, describe(call.op), shapes, training, apply)
+
+    def _by_rule_or_opaque(self, builder: Builder, call: Call, refs: list[Ref]) -> list[Ref]:
+        (args, kwargs), start = call.arguments_with(refs), len(self.steps)
         try:
             if has_graph(call.op):
                 results = self._lower_nested_model(builder, call.op, args, kwargs)
             else:
                 results = _apply_rule(builder, call.op, args, kwargs)
-            if [len(ref.shape) for ref in results] == [len(shape) for shape in shapes]:
+            if [len(ref.shape) for ref in results] == [len(shape) for shape in builder.shapes]:
                 return results
             refusal = NoRuleError("its outputs are not those that its rule expects")
         except NoRuleError as error:
@@ -120,6 +133,8 @@ class Lowering:
         except (AttributeError, IndexError, TypeError, ValueError) as error:
             refusal = NoRuleError(f"its rule does not cover this use of it ({error})")
         del self.steps[start:]
+        if has_graph(call.op) and any(ref.padding for ref in refs):
+            refusal = NoRuleError(f"it may read padding, and {refusal}", impure=True)
         return self._opaque(builder, call, refs, refusal)
 
     def _lower_inner_layer(self, layer: keras.Layer, x: Ref, training: bool) -> Ref:
@@ -127,6 +142,10 @@ class Lowering:
         if not layer.built:  # Keras would build it in the first real call
             layer.build(x.shape)
         (result,) = self._lower(call_on(layer, x.spec), [x], training)
+        if result.padding and not x.padding:
+            raise NoRuleError(
+                f"it pads to the longest row in the batch. {result.padding.remedy}", impure=True
+            )
         return result
 
     def _lower_nested_model(
@@ -141,9 +160,8 @@ class Lowering:
                 ref = ref.as_float()
             elif ref.discrete_dtype != expected.dtype:
                 reason = f"it rounds or wraps an input to {expected.dtype}"
-                ref = replace(
-                    b.opaque([ref], reason, ref.shape, is_cast=True), discrete_dtype=expected.dtype
-                )
+                cast = b.opaque([ref], reason, ref.shape, is_cast=True)
+                ref = replace(cast, discrete_dtype=expected.dtype, padding=ref.padding)
             inputs.append(ref)
         self._leaked_mask = join_masks([self._leaked_mask, mask])
         specs = [KerasTensor(r.shape, t.dtype) for r, t in zip(inputs, model.inputs, strict=True)]
@@ -160,7 +178,7 @@ class Lowering:
         if refusal.impure:
             impure: str | None = str(refusal)
         else:
-            impure = MIXES_ROWS if op_properties.acts_along_the_batch(op) else behaviour.impure
+            impure = op_properties.why_rows_mix(call) or behaviour.impure
         if impure and b.training and not refusal.impure:
             impure = f"it runs with training=True, and {impure}"
         given_mask = any(name.endswith("mask") for name in call.kwargs if _is_set(call, name))

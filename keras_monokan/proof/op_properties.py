@@ -9,6 +9,7 @@ from keras_monokan.clamped_layers import keras_type
 from keras_monokan.proof.keras_calls import Call, has_graph, is_from_keras, is_symbolic
 from keras_monokan.proof.lookup_ids import ids_taken_by, is_lookup
 from keras_monokan.proof.overridden_methods import changed_method
+from keras_monokan.proof.purity_check import MIXES_ROWS
 from keras_monokan.proof.rules import LAYER_RULES
 from keras_monokan.proof.steps import dtype_range
 from keras_monokan.shapes import activations
@@ -34,6 +35,13 @@ _ROW_BY_ROW = (
     layers.StringLookup,
     layers.TextVectorization,
     layers.ZeroPadding2D,
+)
+_ENCODERS = (
+    layers.CategoryEncoding,
+    layers.Discretization,
+    layers.Hashing,
+    layers.IntegerLookup,
+    layers.StringLookup,
 )
 # These never give NaN. Nor do the layers above, or the layers with a rule.
 _NEVER_NAN_LAYERS = (
@@ -145,9 +153,28 @@ def integer_bounds(call: Call, dtype: str) -> Bounds:
     return (float(bounds[0]), float(bounds[1])) if fits else (low, high)
 
 
-def acts_along_the_batch(op: keras.Operation) -> bool:
-    axis = getattr(op, "axis", None)
-    return is_from_keras(keras_type(op)) and axis is not None and 0 in np.ravel(axis).tolist()
+def why_rows_mix(call: Call) -> str | None:
+    """Why a call's shapes or settings let other rows affect a row's result, or None."""
+    op = call.op
+    given, made = ([tuple(t.shape) for t in tensors] for tensors in (call.inputs, call.outputs))
+    if any(s[:1] == (None,) for s in given) and any(s[:1] != (None,) for s in made):
+        return MIXES_ROWS
+    if is_from_keras(keras_type(op)):
+        axis, rank = getattr(op, "axis", None), max(map(len, (*given, *made)))
+        axes = set() if axis is None else set(np.ravel(axis).tolist())
+        if 0 in axes or (-rank in axes and not is_lookup(op)):
+            return MIXES_ROWS
+    if type(op) in (layers.TextVectorization, *_ENCODERS):
+        config = {"split": None} | op.get_config()
+        counts = config["output_mode"] in ("multi_hot", "count", "tf_idf")
+        if counts and config["split"] is None and len(given[0]) == 1:
+            return f"{MIXES_ROWS}, which it encodes as one sample. Give its input the shape (1,)"
+    elif any(None in s[1:] for s in made) and not any(None in s[1:] for s in given):
+        return (
+            "the length of its result is unknown, so it may depend on the other rows of the batch. "
+            "Give its result a fixed shape"
+        )
+    return None
 
 
 def may_make_mask(op: keras.Operation) -> bool:

@@ -6,6 +6,7 @@ result: a mask, or `training=True`.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ UNKNOWN_AXIS_LENGTH = 12
 MIN_ROWS, MAX_ROWS, MAX_VALUES = 4, 64, 1 << 16
 RANDOM = "it is random, or keeps a state between calls"
 MIXES_ROWS = "its result depends on the other rows of the batch"
+PADS_ROWS = f"{MIXES_ROWS}. If it pads or trims to the longest row, give it a fixed length"
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ def observe_call(call: Call, dtypes: list[str], training: bool) -> Behaviour:
         with keras.StatelessScope() as scope, suppress_warnings(), np.errstate(all="ignore"):
             # Positive rows too, since a logarithm would turn the others into NaN.
             impure = check.compare(positive=False) or check.compare(positive=True)
+            impure = impure or check.compare_short_rows()
             variables = getattr(call.op, "variables", [])
             if any(scope.get_current_value(variable) is not None for variable in variables):
                 impure = RANDOM
@@ -105,27 +108,50 @@ class _PurityCheck:
             return RANDOM
         backwards = np.arange(self.rows)[::-1]
         half = self.rows // 2
-        with_other_rows = [
-            np.concatenate([original[:half], other[half:]])
-            if self._is_batched(tensor)
-            else original
-            for tensor, original, other in zip(
-                self.call.inputs, inputs, self._draw(30.0, positive), strict=True
-            )
-        ]
+        with_other_rows = self._splice(inputs, self._draw(30.0, positive))
         others = [
             (backwards, self._run(self._pick(inputs, backwards))),
             (np.arange(half), self._run(with_other_rows)),
         ]
         if self.batch is None:
             others.append((backwards[:2], self._run(self._pick(inputs, backwards[:2]))))
-        for rows, results in others:
-            for tensor, expected, actual in zip(self.call.outputs, first, results, strict=True):
-                if self._is_batched(tensor) and expected.shape[:1] == (self.rows,):
-                    expected, actual = expected[rows], actual[: len(rows)]
-                if not _agree(expected, actual):
-                    return MIXES_ROWS
+        agree = all(self._rows_agree(first, rows, results) for rows, results in others)
+        return None if agree else MIXES_ROWS
+
+    def compare_short_rows(self) -> str | None:
+        """Why the call is impure, if short or empty rows give other results beside long ones.
+
+        Random rows all fill their axis, so they would not show a layer that pads or trims to the
+        longest. A call that refuses these rows passes.
+        """
+        rows = self._draw(1.0, positive=True)
+        long = [np.char.add(x, " 0 1 0") if x.dtype.kind == "U" else x for x in rows]
+        for share in (0.5, 0.0):
+            short = [_shortened(x, share) for x in rows]
+            with suppress(Exception):
+                alone, mixed = self._run(short), self._run(self._splice(short, long))
+                if not self._rows_agree(alone, np.arange(self.rows // 2), mixed):
+                    return PADS_ROWS
         return None
+
+    def _splice(self, first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:
+        """A batch with the first half of the rows of `first`, and the second half of `second`."""
+        half = self.rows // 2
+        return [
+            np.concatenate([a[:half], b[half:]]) if self._is_batched(tensor) else a
+            for tensor, a, b in zip(self.call.inputs, first, second, strict=True)
+        ]
+
+    def _rows_agree(
+        self, first: list[np.ndarray], rows: np.ndarray, results: list[np.ndarray]
+    ) -> bool:
+        """Whether `results` starts with those `rows` of `first`."""
+        for tensor, expected, actual in zip(self.call.outputs, first, results, strict=True):
+            if self._is_batched(tensor) and expected.shape[:1] == (self.rows,):
+                expected, actual = expected[rows], actual[: len(rows)]
+            if not _agree(expected, actual):
+                return False
+        return True
 
     def _row_shape(self, tensor: KerasTensor) -> list[int]:
         """The shape of a row. An axis of unknown length matches that axis of the other inputs."""
@@ -168,6 +194,15 @@ class _PurityCheck:
         outputs = _CallContext(action)(ops.convert_to_tensor(0.0), training=self.training)
         self.output_dtypes = tuple(keras.backend.standardize_dtype(y.dtype) for y in outputs)
         return [np.asarray(ops.convert_to_numpy(y)) for y in outputs]
+
+
+def _shortened(rows: np.ndarray, share: float) -> np.ndarray:
+    """Rows that are zero after that share of axis 1. Texts, which have one word, stay."""
+    if rows.dtype.kind == "U":
+        return rows
+    short = rows.copy()
+    short[(slice(None), slice(int(share * rows.shape[1]), None)) if rows.ndim > 1 else ...] = 0
+    return short
 
 
 def _agree(expected: np.ndarray, actual: np.ndarray) -> bool:

@@ -71,6 +71,7 @@ class SweepSampler:
         self.ids, self.binary_integers = valid_ids(graph.steps), False
         length = _unknown_axis_length(model)
         self.entries = [_entries(source, length) for source in graph.sources]
+        self.splits_text = keras.layers.TextVectorization in map(type, nested_layers(model))
         self.row_size = sum(len(entry) for _, entry in self.entries)
 
     def draw(self, features: np.ndarray, points: int, stretch: float | np.ndarray = 1.0) -> Sweeps:
@@ -95,6 +96,10 @@ class SweepSampler:
                 block[sweep, :, swept] = centre[swept] + stretch[sweep] * (values - centre[swept])
                 moved[sweep] = number, swept
             block = _in_dtype(block, source, self.ids[number][entry], self.binary_integers)
+            if block.dtype == object and self.splits_text:
+                # Later sweeps get longer texts, so that a batch without them has less padding.
+                texts = ["a " * (1 + 4 * sweep // count) for sweep in range(count)]
+                block[:] = np.array(texts, object)[:, None, None]
             blocks.append(block.reshape(count * points, *shape))
         rows = _round_to_table_rows(self.model, blocks)
         x = np.zeros((count, points))

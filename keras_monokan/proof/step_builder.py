@@ -68,6 +68,25 @@ def read_constant(constant: ArrayLike) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class Padding:
+    """What is known of a tensor whose axis 1 is as long as the longest row in its batch.
+
+    Attributes:
+        origin: The layer or input that sets the length.
+        remedy: What a user can do if a layer reads the padding.
+        is_zero: Whether the tensor is zero, or false, at the padding.
+        is_masked: Whether it is sure to carry a Keras mask that is false at the padding.
+        is_ragged: Whether it is still a ragged tensor, to which no padding has been added.
+    """
+
+    origin: str
+    remedy: str
+    is_zero: bool = False
+    is_masked: bool = False
+    is_ragged: bool = False
+
+
+@dataclass(frozen=True)
 class Ref:
     """A reference to one tensor of the graph, which rules take and return.
 
@@ -76,12 +95,14 @@ class Ref:
         shape: Its Keras shape, batch axis included.
         discrete_dtype: Its dtype at run time if that is integer, boolean or string, or else None.
         mask: If it may carry a Keras mask, the steps which that depends on.
+        padding: Set if its length depends on the batch. Rules need not pass it on.
     """
 
     step: int
     shape: KerasShape
     discrete_dtype: str | None = None
     mask: frozenset[int] | None = None
+    padding: Padding | None = None
 
     @property
     def spec(self) -> keras.KerasTensor:

@@ -14,6 +14,7 @@ from keras_monokan._backend.forking import require_usable_backend
 from keras_monokan.proof.keras_calls import describe, has_graph, input_structure, why_no_graph
 from keras_monokan.proof.layers_to_steps import Lowering
 from keras_monokan.proof.overridden_methods import changed_prediction, library_class
+from keras_monokan.proof.padding import input_padding
 from keras_monokan.proof.step_builder import Builder, Ref, dtype_if_discrete, row_shape
 from keras_monokan.proof.steps import MAX_SIDE_BRANCH_ENTRIES, Source, Step
 from keras_monokan.proof.table_interfaces import ClaimHolder, NamedInputs
@@ -100,7 +101,8 @@ def trace(
     specs = tree.flatten(structure)
     steps: list[Step] = list(_sources(specs, selected))
     refs = [
-        Ref(i, tuple(spec.shape), dtype_if_discrete(spec.dtype)) for i, spec in enumerate(specs)
+        Ref(i, tuple(spec.shape), dtype_if_discrete(spec.dtype), padding=input_padding(spec))
+        for i, spec in enumerate(specs)
     ]
     with np.errstate(all="ignore"):
         results = _append_steps(model, structure, refs, steps)
