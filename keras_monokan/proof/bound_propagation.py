@@ -132,7 +132,7 @@ class Facts:
         """The interval hull: facts for a single entry that are true of every entry."""
         entries = slice(1 if self.is_summary else None)
         value = _hull(self.value.map(lambda end: end[entries]))
-        positive = self.positive[entries].all(keepdims=True)
+        positive = np.array([self.positive[entries].all()])
         return Facts(self._jacobian_hull(), value, positive, self.features)
 
     def repeated(self, size: int) -> "Facts":

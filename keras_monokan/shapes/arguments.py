@@ -52,8 +52,8 @@ class Features:
         count = len(self.keys)
         if not isinstance(key, bool) and key in self._positions:
             return [self._positions[key]]
-        is_integer = isinstance(key, Integral) and not isinstance(key, bool)
-        if is_integer and not self._has_numbers_as_names:
+        numbered = self._has_numbers_as_names
+        if isinstance(key, Integral) and not isinstance(key, bool) and not numbered:
             if 0 <= int(key) < count:
                 return [int(key)]
             raise ValueError(
