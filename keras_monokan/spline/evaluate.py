@@ -69,7 +69,8 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bo
     elif training:
         total = _contract_with_gradient(x, weights, basis)
     else:
-        total = _contract(basis.degree, True, x, weights, *basis.geometry)
+        scaled, geometry = ramps.rescale(x, basis.geometry, axis=-3)
+        total = _contract(basis.degree, True, scaled, weights, *geometry)
     return ops.cast(total, x.dtype) - offset
 
 
@@ -77,10 +78,15 @@ def base_term(
     x: Tensor, scaling: Tensor, activation: Callable[[Tensor], Tensor], training: bool
 ) -> Tensor:
     """Return `activation((x - centre) / scale)`. `scaling` holds the centres and the scales."""
-    z = (x - scaling[0]) / ops.maximum(ops.abs(scaling[1]), MIN_WIDTH)
+    center, scale = scaling[0], ops.maximum(ops.abs(scaling[1]), MIN_WIDTH)
+    plain = training or keras.backend.backend() == "torch"
+    if not plain:
+        factor = ramps.unit_factor(scale)  # see `ramps.rescale`
+        x, center, scale = x * factor, center * factor, scale * factor
+    z = (x - center) / scale
     if activation is not keras.activations.sigmoid:
         return ops.cast(activation(z), x.dtype)
-    if training or keras.backend.backend() == "torch":
+    if plain:
         return ops.sigmoid(z)
     return straight_through(ops.sigmoid(z), monotone_sigmoid(ops.stop_gradient(z)))
 
@@ -91,7 +97,10 @@ def monotone_sigmoid(z: Tensor) -> Tensor:
     TensorFlow's sigmoid sometimes falls in its last bit. This one first rounds `z` to a fixed step,
     which changes `exp` by more than its rounding error.
     """
-    return 1 / (1 + ops.exp(-ramps.quantize(z)))
+    # The limits change nothing here. They hold `z` in place in LiteRT's 16-bit and 8-bit models,
+    # which cannot represent the number of steps.
+    rounded = ops.minimum(ops.maximum(ramps.quantize(z), z - 2**-10), z + 2**-10)
+    return 1 / (1 + ops.exp(-rounded))
 
 
 def _in_blocks(part: Tensor, num_blocks: int | None) -> Tensor:

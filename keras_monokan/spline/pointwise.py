@@ -74,6 +74,8 @@ def evaluate(
         return _sum_with_jvp(degree)(x, weights, geometry) + offset
     if training and backend == "tensorflow":
         return _sum_with_gradient(x, weights, geometry, degree) + offset
+    if backend != "torch":
+        x, geometry = ramps.rescale(x, geometry, axis=0)
     return _sum_ramps(x, weights, geometry, degree, not training) + offset
 
 
@@ -107,12 +109,13 @@ def _sum_ramps(
     knots, inverse, zero = ops.unstack(geometry.knots), geometry.right, ops.zeros_like(x)
     reached = [ops.stop_gradient(x) >= knot for knot in knots]
     below, above = _tails(weights, geometry)
-    total = total + below * ops.where(reached[0], zero, x - knots[0])
+    total = total + ops.where(reached[0], zero, below * (x - knots[0]))
     for k, coefficients in enumerate(zip(*map(ops.unstack, table), strict=True)):
         t = ops.where(reached[k], (x - knots[k]) * inverse[k], zero)
         t = ops.where(reached[k + 1], zero + 1, t)
         if bit_monotone:
-            total = sum(map(mul, coefficients, ramps.of_interval(t, degree, True)), total)
+            first, *others = map(mul, coefficients, ramps.of_interval(t, degree, True))
+            total = total + sum(others, first)
         else:
             total = total + _horner(t, coefficients)
     return total + above * ops.where(reached[-1], x - knots[-1], zero)

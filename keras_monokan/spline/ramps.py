@@ -11,6 +11,15 @@ straight lines, the tails. A quadratic spline has squares in place of the cubes,
 
 Rounding is monotone, and each ramp is computed so that it never falls. So if the weights have one
 sign and the terms are added in a fixed order, the sum is monotone bit for bit.
+
+LiteRT's converter stores constants in 16 or 8 bits, and can give each tensor one 8-bit scale. So
+inference follows three rules:
+
+- No constant is infinite, and none has the units of an input (`rescale`).
+- A value that `where` selects from has no other use, unless it has the range of the result. The
+  converter clips it to that range.
+- A value that can be far outside [0, 1] goes straight into the `where` that discards those cases,
+  so that all 8 bits describe [0, 1].
 """
 
 from collections.abc import Sequence
@@ -20,12 +29,13 @@ import keras
 import numpy as np
 
 from keras_monokan._backend.light_ops import ops
-from keras_monokan.spline.grid import Grid, straight_through
+from keras_monokan.spline.grid import Grid
 from keras_monokan.types import Tensor
 
-# Positions are rounded to multiples of 1 / STEPS. Between two such positions, the middle ramp
-# rises by more than its rounding error.
+# `quantize` rounds to multiples of 1 / STEPS. Between two of them, `middle_ramp` up to 1/2 and the
+# exponential both rise by more than their rounding errors.
 STEPS = {"float32": 2.0**20, "float64": 2.0**48}
+FLOAT16_POWERS = tuple(2.0**exponent for exponent in range(-24, 16))
 
 
 class Geometry(NamedTuple):
@@ -58,6 +68,37 @@ def make_geometry(grid: Grid, degree: int) -> Geometry:
     )
 
 
+def unit_factor(lengths: Tensor) -> Tensor:
+    """Return the power of two that scales each length to about 1, within float16's range."""
+    powers = ops.convert_to_tensor(FLOAT16_POWERS, lengths.dtype)
+    fits = ops.stop_gradient(lengths)[..., None] <= 1 / powers
+    return ops.max(ops.where(fits, powers, powers[0]), axis=-1)
+
+
+def rescale(x: Tensor, geometry: Geometry, axis: int) -> tuple[Tensor, Geometry]:
+    """Change the units of `x` and of its knots, so that a central interval is 1 to 2 wide.
+
+    The factors are powers of two, so no result changes. But the knots then fit in float16, and
+    those of all inputs can share one 8-bit scale. `axis` is the knot axis, which `x` lacks.
+
+    The infinite neighbours become the end knots. `columns` allows that, but `slopes` does not.
+    """
+    knots = ops.unstack(geometry.knots, axis=axis)
+    outer = len(knots) // 4
+    factor = unit_factor((knots[-1 - outer] - knots[outer]) / (2 * (len(knots) - 1 - 2 * outer)))
+    x, factor = x * factor, ops.expand_dims(factor, axis)
+    return x, Geometry(
+        knots=geometry.knots * factor,
+        previous=ops.maximum(geometry.previous, ops.expand_dims(knots[0], axis)) * factor,
+        following=ops.minimum(geometry.following, ops.expand_dims(knots[-1], axis)) * factor,
+        right=geometry.right / factor,
+        left=geometry.left / factor,
+        share=geometry.share,
+        below=geometry.below / factor,
+        above=geometry.above / factor,
+    )
+
+
 def heights_and_means(geometry: Geometry, degree: int) -> tuple[Tensor, Tensor]:
     """Return each ramp's rise per unit of its stored control slope, and its mean over the knots."""
     share, count = geometry.share, geometry.share.shape[0]
@@ -83,13 +124,14 @@ def middle_ramp(t: Tensor) -> Tensor:
 def monotone_middle_ramp(t: Tensor) -> Tensor:
     """`middle_ramp` in a form that is monotone bit for bit.
 
-    Near 1 the polynomial rises by less than its rounding error, so the upper half is computed as
-    the mirror image of the lower half.
+    Up to 1/2 it is `t * (9/8 - 2 * (3/4 - t)^2)`, in which every operation is monotone. The upper
+    half is the mirror image of the lower half.
     """
-    snapped = quantize(ops.stop_gradient(t))
-    t, lower = straight_through(t, snapped), snapped < 0.5
-    half = middle_ramp(ops.where(lower, t, 1 - t))
-    return ops.where(lower, half, 1 - half)
+    upper = ops.stop_gradient(t) >= 0.5
+    end = ops.cast(upper, t.dtype)
+    to_end = end - t
+    gap = ops.where(upper, 0.75 - to_end, 0.75 + to_end)
+    return end - to_end * (1.125 - 2 * (gap * gap))
 
 
 def of_interval(t: Tensor, degree: int, bit_monotone: bool) -> list[Tensor]:
@@ -131,16 +173,18 @@ def columns(x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool) -> l
     """Evaluate the knots' ramps and any middle ramps. `x` is (..., 1, inputs, batch)."""
     offset, (started, passed, ended) = x - geometry.knots, _compare(x, geometry)
     zero = ops.zeros_like(offset)
-    after = ops.where(passed, offset, zero)
-    before = offset - after
-    t = ops.where(ended, zero + 1, after * geometry.right)
-    rising = power(ops.where(started, 1 + before * geometry.left, zero), degree)
-    levelling = 1 - power(1 - t, degree)
-    tails = before * geometry.below + after * geometry.above
-    at_knots = geometry.share * rising + (1 - geometry.share) * levelling + tails
+    # From each knot to x, as a fraction of the interval between them, and at most 1.
+    distance = ops.where(passed, offset * geometry.right, offset * -geometry.left)
+    distance = ops.where(started & ~ended, distance, zero + 1)
+    bend = 1 - power(1 - distance, degree)
+    rise = (1 - geometry.share) * ops.sign(geometry.right)  # none beyond an end knot
+    fall = geometry.share * -ops.sign(geometry.left)
+    tails = ops.where(passed, geometry.above * offset, geometry.below * offset)
+    at_knots = geometry.share + ops.where(passed, rise * bend, fall * bend) + tails
     if degree == 2:
         return [at_knots]
-    return [at_knots, (monotone_middle_ramp if bit_monotone else middle_ramp)(t[..., :-1, :, :])]
+    t = ops.where(passed, distance, zero)[..., :-1, :, :]
+    return [at_knots, (monotone_middle_ramp if bit_monotone else middle_ramp)(t)]
 
 
 def slopes(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:
