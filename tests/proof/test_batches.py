@@ -188,7 +188,10 @@ READ_OTHER_ROWS = {
 
 
 @pytest.mark.usefixtures("no_probe")
-@pytest.mark.parametrize("name", READ_OTHER_ROWS)
+@pytest.mark.parametrize(
+    "name",  # on PyTorch, `bincount` fails on rows with different maxima
+    [pytest.param(k, marks=[on_tensorflow] * ("largest" in k)) for k in READ_OTHER_ROWS],
+)
 def test_a_dependence_on_other_rows_that_random_rows_hide_is_refused(name):
     model = priced(READ_OTHER_ROWS[name], shape=(2,))
     assert depends_on_the_batch(model, ops.convert_to_tensor([[1.0, 0.0], [200.0, 1.0]]))
