@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import starmap
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -177,9 +178,7 @@ class _Paths:
         """The shape of each step that `feature` reaches, in the order of the steps."""
         features, steps, shapes = self._table
         rows = slice(*np.searchsorted(features, [feature, feature + 1]))
-        return dict(
-            zip(steps[rows].tolist(), map(_Shape._make, shapes[rows].tolist()), strict=True)
-        )
+        return dict(zip(steps[rows].tolist(), starmap(_Shape, shapes[rows].tolist()), strict=True))
 
 
 @dataclass(frozen=True)

@@ -180,7 +180,9 @@ READ_OTHER_ROWS = {
     "trimmed": lambda x: MeanUpToTheLongest()(x),
     "any row": lambda x: x * ops.cast(ops.any(x > 100), "float32"),
     "negative axis": lambda x: x * ops.cast(ops.any(x > 100, -2, keepdims=True), "float32"),
-    "batch as a sample": lambda x: x + layers.CategoryEncoding(2, "count")(ops.sign(x[:, 0])),
+    "batch as a sample": lambda x: (
+        x + layers.CategoryEncoding(2, "count")(ops.cast(x[:, 0] > 0, "int32"))
+    ),
     "length of the largest": lambda x: ops.mean(
         ops.cast(ops.bincount(ops.cast(ops.abs(x), "int32")), "float32"), axis=1, keepdims=True
     ),
