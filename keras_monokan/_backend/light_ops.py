@@ -31,6 +31,10 @@ def _direct_torch_ops() -> dict[str, Any]:
         sizes = [end - start for start, end in pairwise([0, *indices, x.shape[axis]])]
         return torch.split(x, sizes, axis)
 
+    def take(x: Tensor, indices: Tensor, axis: int) -> Tensor:
+        """Plain indexing. Keras's `take` uses an op that ONNX lacks."""
+        return x[(slice(None),) * axis + (indices.to(x.device),)]
+
     return {
         "abs": torch.abs,
         "cast": cast,
@@ -48,6 +52,7 @@ def _direct_torch_ops() -> dict[str, Any]:
         "stop_gradient": torch.detach,
         "sum": lambda x, axis: torch.sum(x, axis),
         "swapaxes": torch.swapaxes,
+        "take": take,
         "transpose": torch.t,
         "unstack": torch.unbind,
         "where": torch.where,

@@ -69,11 +69,14 @@ class Constant:
         # TensorFlow and JAX bake an array into the trace. PyTorch would copy it to the device at
         # every step, and `torch.compile` would split the graph there.
         if keras.backend.backend() == "torch":
-            with keras.device("cpu"):  # not every device has float64
-                self._wide = ops.convert_to_tensor(self.array, "float64")
-            self._narrow = ops.convert_to_tensor(self.array, "float32")
-            if self._narrow.is_meta:
-                self._narrow = self._wide.float()
+            import torch
+
+            with torch.inference_mode(False):  # or a later training step could not use them
+                with keras.device("cpu"):  # not every device has float64
+                    self._wide = ops.convert_to_tensor(self.array, "float64")
+                self._narrow = ops.convert_to_tensor(self.array, "float32")
+                if self._narrow.is_meta:
+                    self._narrow = self._wide.float()
 
     def like(self, tensor: Tensor, xp: ModuleType = ops) -> Tensor:
         """Return the constant in the dtype of `tensor`, and on its device."""

@@ -27,14 +27,16 @@ edge is called *bent*. It stores one control slope, its *anchor*. Each other row
 difference from the neighbouring control slope on the anchor's side.
 """
 
+import copy
 from collections.abc import Sequence
-from itertools import pairwise
+from dataclasses import replace
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from keras_monokan._backend.light_ops import ops
+from keras_monokan.shapes import rule_codes
 from keras_monokan.shapes.arguments import is_limit
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, straight_through
@@ -72,12 +74,20 @@ def with_mid_rows(kernel: Tensor) -> Tensor:
 
 def inner_limits(rules: EdgeRules) -> tuple[np.ndarray, np.ndarray]:
     """Return the slope range of each edge, narrowed by `LIMIT_MARGIN`."""
-    room = (rules.high - rules.low) / 4
-    low, high = (
-        np.minimum(LIMIT_MARGIN * np.where(is_limit(side), abs(side), 0), room)
-        for side in (rules.low, rules.high)
-    )
+    low, high = _margins(rules, 1 / 4)
     return rules.low + low, rules.high - high
+
+
+def outer_limits(rules: EdgeRules) -> EdgeRules:
+    """Return the rules whose `inner_limits` are the slope ranges of `rules`, to rounding."""
+    low, high = _margins(rules, 1 / 2)
+    return replace(rules, low=rules.low - low, high=rules.high + high)
+
+
+def _margins(rules: EdgeRules, max_share: float) -> list[np.ndarray]:
+    room = (rules.high - rules.low) * max_share
+    sizes = (np.where(is_limit(side), abs(side), 0) for side in (rules.low, rules.high))
+    return [np.minimum(LIMIT_MARGIN * size, room) for size in sizes]
 
 
 def control_places(num_knots: int, degree: int) -> np.ndarray:
@@ -123,46 +133,70 @@ def sign_box(rules: EdgeRules, num_knots: int, degree: int = 3) -> tuple[np.ndar
     return low, high
 
 
+class KernelRules(NamedTuple):
+    """The rules of the edges, as arrays that broadcast to a kernel's rows.
+
+    An array is None if no edge needs it.
+    """
+
+    low: Any  # the `sign_box`
+    high: Any
+    rightwards: Any = None  # 1 in a bent edge's control rows from its anchor rightwards, else 0
+    leftwards: Any = None
+    least_slope: Any = None  # the `inner_limits`
+    greatest_slope: Any = None
+
+
+def _kernel_rules(rules: EdgeRules, num_knots: int, degree: int) -> KernelRules:
+    side = _side_of_anchor(rules, num_knots, degree)
+    bends = [rules.bent & (sign * side >= 0) if rules.bent.any() else None for sign in (1, -1)]
+    limits = inner_limits(rules) if rules.limited.any() else (None, None)
+    return KernelRules(*sign_box(rules, num_knots, degree), *bends, *limits)
+
+
 class SlopeStorage:
     """Projects, reads and writes kernels of this layout, for one set of rules.
 
     Attributes:
         active: Whether any edge is constrained.
+        bent: Whether any edge is convex or concave.
         needs_knots: Whether the projection depends on the knots, as it does for slope limits.
     """
 
     def __init__(self, rules: EdgeRules, num_knots: int, degree: int = 3) -> None:
         self.rules, self.num_knots, self.degree = rules, num_knots, degree
         self.active = not rules.free.all()
-        self.needs_knots, self._bent = bool(rules.limited.any()), bool(rules.bent.any())
-        self._box = [Constant(end) for end in sign_box(rules, num_knots, degree)]
-        self._side = side = _side_of_anchor(rules, num_knots, degree)
-        if self.needs_knots:
-            low, high = inner_limits(rules)
-            self._limits = [Constant(low), Constant(high)]
-            self._anchor_limits = [
-                Constant(np.where(side == 0, low, -np.inf)),
-                Constant(np.where(side == 0, high, np.inf)),
-            ]
-        if self._bent:
-            self._reaches = [Constant(rules.bent & (sign * side >= 0)) for sign in (1, -1)]
-            order = np.argsort(control_places(num_knots, degree).ravel()).tolist()
-            self._chain = [
-                (previous, row, Constant(side[row] == sign))
-                for sign, walk in ((1, order), (-1, order[::-1]))
-                for previous, row in pairwise(walk)
-                if (side[row] == sign).any()
-            ]
+        self.needs_knots, self.bent = bool(rules.limited.any()), bool(rules.bent.any())
+        arrays = _kernel_rules(rules, num_knots, degree)
+        self._arrays = KernelRules(*(None if a is None else Constant(a) for a in arrays))
+        places = control_places(num_knots, degree).ravel()
+        self._triangle = Constant(places[:, None] >= places)
+
+    def _arrays_like(self, tensor: Tensor, xp: ModuleType) -> KernelRules:
+        arrays = (a.like(tensor, xp) if isinstance(a, Constant) else a for a in self._arrays)
+        return KernelRules(*arrays)
 
     def project(self, kernel: Tensor, grid: Any, xp: ModuleType = ops) -> Tensor:
         """Return the nearest kernel that keeps the rules. `grid` is used only if `needs_knots`."""
-        if self.active:
-            kernel = xp.clip(kernel, *(end.like(kernel, xp) for end in self._box))
+        kernel = self._keep_signs(kernel, xp)
         if not self.needs_knots:
             return kernel
-        units = self._row_units(grid, xp)
-        ends = (end.like(kernel, xp) * units for end in self._anchor_limits)
-        return xp.concatenate([xp.clip(kernel[:LEVEL], *ends), kernel[LEVEL:]], axis=0)
+        limited = self._limit_anchors(kernel[:LEVEL], self._row_units(grid, xp), xp)
+        return xp.concatenate([limited, kernel[LEVEL:]], axis=0)
+
+    def _keep_signs(self, kernel: Tensor, xp: ModuleType) -> Tensor:
+        if not self.active:
+            return kernel
+        arrays = self._arrays_like(kernel, xp)
+        return xp.clip(kernel, arrays.low, arrays.high)
+
+    def _limit_anchors(self, rows: Tensor, units: Tensor, xp: ModuleType) -> Tensor:
+        """Clip the control rows that hold a slope. A limit does not apply to a difference."""
+        arrays = self._arrays_like(rows, xp)
+        limited = xp.clip(rows, arrays.least_slope * units, arrays.greatest_slope * units)
+        return (
+            xp.where(arrays.rightwards == arrays.leftwards, limited, rows) if self.bent else limited
+        )
 
     def unpack(self, kernel: Tensor, grid: Grid, xp: ModuleType = ops) -> Curves:
         """Return the curves that a projected kernel represents."""
@@ -175,17 +209,24 @@ class SlopeStorage:
             mid_slopes = (slopes[:-1] + slopes[1:]) / 2
         return Curves(slopes, mid_slopes, kernel[LEVEL] * w_spline, kernel[BASE])
 
-    def weights(self, kernel: Tensor, grid: Grid) -> RampWeights:
-        """Return the ramp weights of a projected kernel.
+    def weights(self, kernel: Tensor, grid: Grid, project: bool = False) -> RampWeights:
+        """Return the ramp weights of a kernel, which must be projected unless `project` is set.
 
-        Without bent edges or slope limits, they are the kernel's rows times w_spline.
+        Without bent edges or slope limits, they are the kernel's rows times w_spline. The gradient
+        passes straight through the projection.
         """
+        if project and self.active:
+            kernel = straight_through(kernel, self._keep_signs(ops.stop_gradient(kernel), ops))
         rows = kernel.shape[0]
         controls, level, base, w_spline = ops.split(
             kernel, [rows + LEVEL, rows + BASE, rows + W_SPLINE], 0
         )
-        if self._bent or self.needs_knots:
-            controls = self._controls(kernel, grid, ops)
+        if self.bent or self.needs_knots:
+            units = self._row_units(grid, ops)
+            if project and self.needs_knots:
+                limited = self._limit_anchors(ops.stop_gradient(controls), units, ops)
+                controls = straight_through(controls, limited)
+            controls = self._accumulate(controls / units, ops)
             if self.needs_knots:
                 controls = self._keep_limits(controls, ops)
             controls = controls * self._widths(grid, ops)
@@ -202,14 +243,26 @@ class SlopeStorage:
 
     def _controls(self, kernel: Tensor, grid: Grid, xp: ModuleType) -> Tensor:
         """Return the control slopes that a kernel stores, before the factor w_spline."""
-        controls = kernel[:LEVEL] / self._row_units(grid, xp)
-        if self._bent:
-            # One addition at a time keeps the rounded sums in order. A parallel cumsum would not.
-            rows = [controls[row] for row in range(controls.shape[0])]
-            for previous, row, follows in self._chain:
-                rows[row] = rows[row] + follows.like(kernel, xp) * rows[previous]
-            controls = xp.stack(rows, axis=0)
-        return controls
+        return self._accumulate(kernel[:LEVEL] / self._row_units(grid, xp), xp)
+
+    def _accumulate(self, controls: Tensor, xp: ModuleType) -> Tensor:
+        """Add up the differences of each bent edge, outwards from its anchor."""
+        if not self.bent:
+            return controls
+        arrays = self._arrays_like(controls, xp)
+        right, left = arrays.rightwards, arrays.leftwards
+        to_right = self._running_sums(controls * right, 1, xp)
+        to_left = self._running_sums(controls * left, -1, xp)
+        return xp.where(right > left, to_right, xp.where(left > right, to_left, controls))
+
+    def _running_sums(self, rows: Tensor, direction: int, xp: ModuleType) -> Tensor:
+        """Accumulate control rows from left to right, or for -1 from right to left."""
+        if xp is np:  # adding one row at a time keeps the rounded sums in order, as proofs need
+            order = np.argsort(direction * control_places(self.num_knots, self.degree).ravel())
+            return np.cumsum(rows[order], axis=0)[np.argsort(order)]
+        triangle = self._triangle.like(rows)
+        triangle = triangle if direction > 0 else ops.transpose(triangle)
+        return ops.reshape(triangle @ ops.reshape(rows, (rows.shape[0], -1)), rows.shape)
 
     def pack(self, curves: Curves, grid: Grid) -> np.ndarray:
         """Return the kernel, with w_spline = 1, that `unpack` turns into `curves`. NumPy only."""
@@ -217,7 +270,8 @@ class SlopeStorage:
         controls = np.concatenate([curves.slopes, curves.mid_slopes])[: len(places)]
         ordered, ranks = controls[np.argsort(places)], np.argsort(np.argsort(places))
         neighbours = [ordered[ranks - 1], ordered[(ranks + 1) % len(ranks)]]
-        controls = controls - np.select([self._side > 0, self._side < 0], neighbours)
+        side = _side_of_anchor(self.rules, self.num_knots, self.degree)
+        controls = controls - np.select([side > 0, side < 0], neighbours)
         rest = np.stack([curves.level, curves.base, np.zeros_like(curves.base)])
         return np.concatenate([controls * self._row_units(grid, np), rest])
 
@@ -228,23 +282,64 @@ class SlopeStorage:
         also includes half the distance to the end knot.
         """
         local = self._widths(grid, xp)
-        if not self._bent:
+        if not self.bent:
             return local
-        positions = xp.concatenate([grid.knots, grid.knots[:-1] + grid.widths / 2], axis=0)
-        positions = positions[: local.shape[0]]
-        right, left = (mask.like(positions, xp) for mask in self._reaches)
-        return (
-            local
-            + (right * (grid.knots[-1:] - positions) + left * (positions - grid.knots[:1])) / 2
-        )
+        positions = grid.knots
+        if self.degree == 3:
+            positions = xp.concatenate([positions, grid.knots[:-1] + grid.widths / 2], axis=0)
+        arrays = self._arrays_like(positions, xp)
+        right = arrays.rightwards * (grid.knots[-1:] - positions)
+        return local + (right + arrays.leftwards * (positions - grid.knots[:1])) / 2
 
     def _keep_limits(self, controls: Tensor, xp: ModuleType) -> Tensor:
         """Clip control slopes to their limits.
 
         A slope that exceeds its limit only by rounding keeps its gradient.
         """
-        clipped = xp.clip(controls, *(end.like(controls, xp) for end in self._limits))
+        arrays = self._arrays_like(controls, xp)
+        clipped = xp.clip(controls, arrays.least_slope, arrays.greatest_slope)
         if xp is np:
             return clipped
         near = ops.abs(controls - clipped) <= 1e-5 * ops.abs(clipped)
         return straight_through(controls * ops.cast(near, controls.dtype), clipped)
+
+    def with_arrays(self, arrays: KernelRules) -> Self:
+        """Return a copy that keeps the rules in these tensors. It cannot be used with NumPy."""
+        storage = copy.copy(self)
+        storage._arrays, storage.active = arrays, True
+        storage.bent = arrays.rightwards is not None
+        storage.needs_knots = arrays.least_slope is not None
+        return storage
+
+
+class TracedSlopeStorage:
+    """Makes a `SlopeStorage` for rules whose codes are tensors, (inputs, units)."""
+
+    def __init__(self, num_knots: int, degree: int) -> None:
+        examples = rule_codes.example_of_each_code()
+        self._storage = SlopeStorage(examples, num_knots, degree)
+        arrays = [a[..., 0] for a in _kernel_rules(examples, num_knots, degree)[:4]]
+        ranges = np.stack([examples.low, examples.high])[..., 0]
+        arrays += [is_limit(ranges), np.where(is_limit(ranges), 0, ranges)]
+        self._table = Constant(np.concatenate(arrays))  # a column for each code
+        self._ends = np.cumsum([len(array) for array in arrays[:-1]]).tolist()
+        rows = np.arange(-count_rows(num_knots, degree), 0)[:, None, None]
+        self._slope_rows = Constant((rows != LEVEL) & (rows != W_SPLINE))
+        self._floors = Constant(np.where(rows == W_SPLINE, MIN_SPLINE_WEIGHT - 1, -np.inf))
+
+    def simple(self, codes: Tensor) -> SlopeStorage:
+        """For rules that have only directions. It computes their `sign_box` without a lookup."""
+        low, high = rule_codes.sign_bounds(codes[None])
+        room, is_slope = high - low, self._slope_rows.like(codes) > 0  # `room` is zero if pruned
+        floors = ops.where(codes[None] < rule_codes.FREE + 0.5, low, self._floors.like(codes))
+        box = ops.where(is_slope, low, ops.maximum(floors, -room)), ops.where(is_slope, high, room)
+        return self._storage.with_arrays(KernelRules(*box))
+
+    def general(self, codes: Tensor, limits: Tensor | None) -> SlopeStorage:
+        """For any rules. `limits` holds the `inner_limits` of the edges that have them."""
+        indices = ops.cast(ops.clip(codes + 0.5, 0, rule_codes.NUM_CODES - 1), "int32")
+        columns = ops.take(self._table.like(codes), indices, 1)
+        *arrays, has_limit, without_limit = ops.split(columns, self._ends, 0)
+        if limits is not None:
+            arrays += ops.unstack(has_limit * limits + without_limit)
+        return self._storage.with_arrays(KernelRules(*arrays))

@@ -4,14 +4,16 @@ The kernel has the shape that `kernel.py` describes, but rows 0 .. K-1 hold the 
 the knots, and rows K .. 2K-1 hold the values at the knots.
 """
 
+import copy
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from keras import ops
 
+from keras_monokan.shapes import rule_codes
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, rises
+from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, rises, straight_through
 from keras_monokan.spline.kernel import BASE, W_SPLINE
 from keras_monokan.types import Tensor
 
@@ -32,14 +34,23 @@ class PaperStorage:
             )
         self.rules, self.num_knots, self.degree = rules, num_knots, degree
         self.active = self.needs_knots = not rules.free.all()
-        self._sign = Constant(np.where(rules.direction < 0, -1, 1))
-        self._free, self._live = Constant(rules.free), Constant(~rules.pruned)
+        self.bent = False
+        self._codes: Tensor = Constant(rule_codes.to_codes(rules))
+
+    def with_codes(self, codes: Tensor) -> Self:
+        """Return a copy that keeps the rules in this tensor. It cannot be used with NumPy."""
+        storage = copy.copy(self)
+        storage._codes, storage.active, storage.needs_knots = codes, True, True
+        return storage
 
     def project(self, kernel: Tensor, grid: Any, xp: ModuleType = ops) -> Tensor:
         """Enforce the conditions of Theorem 3 from left to right, on all edges at once."""
         if not self.active:
             return kernel
-        num_knots, sign = self.num_knots, self._sign.like(kernel, xp)
+        num_knots, codes = self.num_knots, self._codes
+        codes = codes.like(kernel, xp) if isinstance(codes, Constant) else codes
+        ones = xp.ones_like(codes)
+        sign = xp.where(codes > rule_codes.DECREASING - 0.5, -ones, ones)
         slopes = [xp.maximum(kernel[k] * sign, 0.0) for k in range(num_knots)]
         values = [kernel[num_knots + k] * sign for k in range(num_knots)]
         for k in range(num_knots - 1):
@@ -56,8 +67,8 @@ class PaperStorage:
                 slopes[end] = xp.where(outside, slopes[end] * shrunk, slopes[end])
         rows = [row * sign for row in (*slopes, *values, xp.maximum(kernel[BASE] * sign, 0.0))]
         projected = xp.stack([*rows, xp.maximum(kernel[W_SPLINE], -1.0)], axis=0)
-        kept = xp.where(self._free.like(kernel, xp) > 0, kernel, projected)
-        return kept * self._live.like(kernel, xp)
+        kept = xp.where(codes < rule_codes.FREE + 0.5, kernel, projected)
+        return xp.where(xp.abs(codes - rule_codes.PRUNED) < 0.5, xp.zeros_like(kept), kept)
 
     def unpack(self, kernel: Tensor, grid: Grid, xp: ModuleType = ops) -> Curves:
         """Return the curves that a projected kernel represents."""
@@ -71,7 +82,9 @@ class PaperStorage:
             kernel[BASE],
         )
 
-    def weights(self, kernel: Tensor, grid: Grid) -> RampWeights:
+    def weights(self, kernel: Tensor, grid: Grid, project: bool = False) -> RampWeights:
+        if project and self.active:
+            kernel = straight_through(kernel, self.project(ops.stop_gradient(kernel), grid))
         curves = self.unpack(kernel, grid)
         controls = [curves.slopes * grid.spans, curves.mid_slopes * grid.widths]
         return RampWeights(ops.concatenate(controls, axis=0), curves.level[None], curves.base[None])
@@ -82,3 +95,17 @@ class PaperStorage:
         values = np.cumsum(np.concatenate([zero, rises(curves, grid)]), axis=0)
         values += curves.level - values.mean(axis=0)
         return np.concatenate([curves.slopes, values, curves.base[None], zero])
+
+
+class TracedPaperStorage:
+    """Makes a `PaperStorage` for rules in a tensor, with the methods of `TracedSlopeStorage`."""
+
+    def __init__(self, num_knots: int, degree: int) -> None:
+        self._free = PaperStorage(EdgeRules.from_signs(np.zeros((1, 1))), num_knots, degree)
+
+    def simple(self, codes: Tensor) -> PaperStorage:
+        """For a layer whose edges are all free."""
+        return self._free
+
+    def general(self, codes: Tensor, limits: Tensor | None) -> PaperStorage:
+        return self._free.with_codes(codes)
