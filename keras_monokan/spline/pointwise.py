@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import keras
 
 from keras_monokan._backend.light_ops import ops
+from keras_monokan._backend.variables import is_plain
 from keras_monokan.spline import ramps, torch_pointwise
 from keras_monokan.spline.grid import Grid
 from keras_monokan.spline.ramps import Geometry
-from keras_monokan.spline.torch_paths import is_plain
 from keras_monokan.types import Tensor
 
 BATCH_PARTS = 4

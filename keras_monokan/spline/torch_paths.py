@@ -14,6 +14,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import keras
 
+from keras_monokan._backend.variables import is_plain
 from keras_monokan.spline import ramps
 from keras_monokan.types import Tensor
 
@@ -27,19 +28,6 @@ class LookupTable(NamedTuple):
     by_interval: Tensor  # (4, ..., inputs, K - 1): start, width, and the two knots' shares
     rows: Tensor  # the rows of an interval's ramps, minus the interval's index
     degree: int
-
-
-def is_plain(tensor: Tensor) -> bool:
-    """Whether `tensor` is eager: not traced to compile, to export or by a transformation."""
-    import torch
-
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    try:
-        tensor.untyped_storage()
-    except RuntimeError:  # the wrappers of `torch.func` have no storage
-        return False
-    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
 
 
 def make_lookup(geometry: ramps.Geometry, degree: int) -> LookupTable:
