@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import keras
@@ -27,6 +27,8 @@ NO_SHARED_LIMITS = (
     "`slope_range` needs a spline for each edge, so a layer with `shared=True` cannot keep it. "
     "Use shared=False on the paths of that input."
 )
+
+UNRECORDED = "null"  # stands for the claim behind limits that came without it
 
 
 class LayerArguments(Protocol):
@@ -54,12 +56,47 @@ class Clamp:
         resolved: Whether `rules` replace the default of an unset `monotonicity`.
         claims: As JSON, the claims that its slope limits and bounds were worked out for. They
             are worked out again when a `Normalization` gets other statistics.
+        with_keras_layers: Whether the claim also needs clamps on Keras layers, such as `Dense`.
     """
 
     rules: EdgeRules
     output: Bounds = OPEN
     resolved: bool = False
     claims: tuple[str, ...] = ()
+    with_keras_layers: bool = False
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether it has slope limits or bounds, which depend on the scale of the data."""
+        return self.output != OPEN or bool(self.rules.limited.any())
+
+    def without_limits(self) -> "Clamp":
+        """The clamp with its directions and curvature, but without slope limits or bounds."""
+        rules = self.rules
+        low, high = np.where(rules.low >= 0, 0, -np.inf), np.where(rules.high <= 0, 0, np.inf)
+        signs = EdgeRules.of(low, high, rules.convex, rules.concave)
+        return replace(self, rules=signs, output=OPEN)
+
+    def joined(self, loaded: "Clamp") -> "Clamp | None":
+        """The clamp that keeps both this one and one that was loaded, or None if they conflict.
+
+        Limits for the same claims differ only because the data's scale does. The loaded weights
+        bring their scale with them, so their limits replace these.
+        """
+        own = self
+        if own.claims and set(own.claims) <= set(loaded.claims):
+            own = own.without_limits()
+        rules = own.rules & loaded.rules
+        low, high = max(own.output[0], loaded.output[0]), min(own.output[1], loaded.output[1])
+        if low >= high or own.rules.contradicts(loaded.rules):
+            return None
+        return Clamp(
+            rules,
+            (low, high),
+            own.resolved or loaded.resolved,
+            tuple(dict.fromkeys(loaded.claims + own.claims)),
+            own.with_keras_layers or loaded.with_keras_layers,
+        )
 
     def to_config(self) -> dict[str, Any]:
         return {
@@ -67,13 +104,15 @@ class Clamp:
             "output": range_to_config(self.output),
             "resolved": self.resolved,
             "claims": list(self.claims),
+            "with_keras_layers": self.with_keras_layers,
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Clamp":
         output = parse_range(config["output"], "output_range")
         claims = tuple(config.get("claims", ()))  # formats 1 and 2 have none
-        return cls(EdgeRules.from_config(config["rules"]), output, config["resolved"], claims)
+        rules, mixed = EdgeRules.from_config(config["rules"]), config.get("with_keras_layers")
+        return cls(rules, output, config["resolved"], claims, bool(mixed))
 
     def to_bytes(self) -> np.ndarray:
         """The clamp as an array, which is what a weights file can hold."""

@@ -69,6 +69,11 @@ class EdgeRules:
             self.concave | other.concave,
         )
 
+    def contradicts(self, other: "EdgeRules") -> bool:
+        """Whether the two leave no room for some edge that neither has pruned."""
+        both = self & other
+        return bool(((both.low >= both.high) & ~self.pruned & ~other.pruned).any())
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, EdgeRules) and all(
             np.array_equal(getattr(self, part.name), getattr(other, part.name))
