@@ -17,6 +17,11 @@ def leaky_clip(x: Tensor, bounds: Bounds) -> Tensor:
     return straight_through(clipped + CLIP_LEAK * (x - clipped), clipped)
 
 
+def leak_gradient(x: Tensor, clipped: Tensor, is_outside: Tensor) -> Tensor:
+    """Return `clipped` with the gradient that `leaky_clip` would give it."""
+    return straight_through(x * (1 - (1 - CLIP_LEAK) * ops.cast(is_outside, x.dtype)), clipped)
+
+
 def round_inwards(bounds: Bounds, dtype: str) -> Bounds:
     """Return the widest range inside `bounds` whose ends are exact numbers of `dtype`."""
     scalar_type = ml_dtypes.bfloat16 if dtype == "bfloat16" else np.dtype(dtype).type

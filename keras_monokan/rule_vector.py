@@ -1,0 +1,172 @@
+"""The layout of the vector in which a layer stores its rules.
+
+Every entry is finite, and all but the limits and bounds are small whole numbers. So the vector
+survives what users do to all the weights of a model, such as averaging them or taking their norm.
+
+| section | length | holds |
+| --- | --- | --- |
+| header | 12 | the fields of `_Header` |
+| by default | inputs | 1 for an input that increases only because `monotonicity` is unset |
+| spline codes | splines | the code of each spline (see `shapes/rule_codes.py`) |
+| full layer | 2 * edges | the `inner_limits` of the edges, or 0 where there is no limit |
+| shared layer | edges | the code of each edge, plus 64 times the sign class of its weight |
+"""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_monokan._backend.light_ops import ops
+from keras_monokan.shapes import rule_codes
+from keras_monokan.shapes.arguments import Bounds, is_limit
+from keras_monokan.shapes.declaration import UNRECORDED, Clamp
+from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline.kernel import TracedSlopeStorage, inner_limits, outer_limits
+from keras_monokan.spline.paper import TracedPaperStorage
+from keras_monokan.spline.shared import factor_rules
+from keras_monokan.spline.step_rules import TracedRules
+from keras_monokan.types import Tensor
+
+TOLERANCE = 0.25  # on each whole number
+MIN_SIGNATURE = 16  # so that neither zeros nor random weights pass for a signature
+
+
+class _Header(NamedTuple):
+    signature_1: Any  # with the next, a checksum of the layer's arguments
+    signature_2: Any
+    is_general: Any
+    has_low: Any
+    has_high: Any
+    low: Any
+    high: Any
+    has_clamp: Any
+    resolved: Any
+    with_keras_layers: Any
+    claims_1: Any  # with the next, a checksum of `Clamp.claims`
+    claims_2: Any
+
+
+class LayerRules(NamedTuple):
+    """All that a layer keeps: its arguments and its clamp together, and the clamp itself."""
+
+    edges: EdgeRules
+    bounds: Bounds
+    clamp: Clamp | None
+
+
+@dataclass(frozen=True)
+class RuleLayout:
+    """Converts between `LayerRules` and the vector of a layer with these sizes."""
+
+    inputs: int
+    units: int
+    shared: bool
+    paper: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(self._lengths)
+
+    @property
+    def _lengths(self) -> list[int]:
+        edges = self.inputs * self.units
+        splines, rest = (self.inputs, edges) if self.shared else (edges, 2 * edges)
+        return [len(_Header._fields), self.inputs, splines, rest]
+
+    def _split(self, vector: Tensor, xp: Any) -> list[Tensor]:
+        return xp.split(vector, list(accumulate(self._lengths))[:-1], 0)
+
+    def encode(self, rules: LayerRules, signature: Sequence[float]) -> np.ndarray:
+        edges, (low, high), clamp = rules.edges.spread(self.units), rules.bounds, rules.clamp
+        splines = edges
+        if self.shared:
+            splines, weights = factor_rules(edges)
+            rest = rule_codes.to_codes(edges) + rule_codes.NUM_CODES * rule_codes.to_codes(weights)
+        else:
+            rest = np.stack([np.where(is_limit(end), end, 0) for end in inner_limits(edges)])
+        is_general = (~splines.free if self.paper else splines.bent | splines.limited).any()
+        by_default = np.zeros(self.inputs)
+        if clamp is not None and not clamp.resolved:
+            by_default = ((edges.low >= 0) & (clamp.rules.low < 0)).any(axis=1)
+        header = _Header(
+            *signature,
+            is_general,
+            *np.isfinite([low, high]),
+            *np.nan_to_num([low, high], posinf=0, neginf=0),
+            clamp is not None,
+            clamp is not None and clamp.resolved,
+            clamp is not None and clamp.with_keras_layers,
+            *_claims_checksum(clamp.claims if clamp else ()),
+        )
+        sections = [np.array(header, float), by_default, rule_codes.to_codes(splines), rest]
+        return np.concatenate([np.ravel(section) for section in sections])
+
+    def decode(self, vector: np.ndarray, known_claims: tuple[str, ...]) -> LayerRules | None:
+        """Invert `encode`, or return None if it cannot have written `vector`.
+
+        The clamp gets `known_claims` if those are the claims that it was made for.
+        """
+        vector = np.asarray(vector, float)
+        if not np.isfinite(vector).all() or not (vector[:2] > MIN_SIGNATURE - 1).all():
+            return None
+        fields, by_default, codes, rest = self._split(vector, np)
+        header, shape = _Header(*fields), (self.inputs, self.units)
+        codes = np.round(rest if self.shared else codes).clip(0, 255).astype(int).reshape(shape)
+        limits = (0.0, 0.0) if self.shared else rest.reshape(2, *shape)
+        edges = rule_codes.from_codes(codes % rule_codes.NUM_CODES, *limits)
+        low = float(header.low) if header.has_low > 0.5 else -np.inf
+        high = float(header.high) if header.has_high > 0.5 else np.inf
+        if low > high or (edges.low > edges.high).any():
+            return None
+        edges = outer_limits(edges)
+        clamp = None
+        if header.has_clamp > 0.5:
+            freed = (by_default[:, None] > 0.5) & (edges.low == 0) & ~edges.pruned
+            added = EdgeRules.of(
+                np.where(freed, -np.inf, edges.low), edges.high, edges.convex, edges.concave
+            )
+            is_known = _close(fields[-2:], _claims_checksum(known_claims))
+            claims = known_claims if is_known else (UNRECORDED,)
+            if _close(fields[-2:], _claims_checksum(())):
+                claims = ()
+            resolved, mixed = bool(header.resolved > 0.5), bool(header.with_keras_layers > 0.5)
+            clamp = Clamp(added, (low, high), resolved, claims, mixed)
+        rules = LayerRules(edges, (low, high), clamp)
+        again = self.encode(rules, fields[:2])
+        again[len(fields) - 2 : len(fields)] = fields[-2:]
+        return rules if _close(vector, again) else None
+
+    def trace(
+        self, vector: Tensor, storages: TracedSlopeStorage | TracedPaperStorage
+    ) -> TracedRules:
+        """Read the rules from a tensor, as `decode` does from an array."""
+        header, _, codes, rest = self._split(vector, ops)
+        _, is_general, has_bounds, bounds, _ = ops.split(header, [2, 3, 5, 7], 0)
+        codes, limits, weight_signs = ops.reshape(codes, (self.inputs, -1)), None, None
+        if self.shared:
+            weight_signs = ops.floor((rest + 0.5) / rule_codes.NUM_CODES)
+            weight_signs = ops.reshape(weight_signs, (self.inputs, self.units))
+        else:
+            limits = ops.reshape(rest, (2, self.inputs, self.units))
+        is_general = ops.reshape(is_general, ()) > 0.5
+        return TracedRules(
+            storages, codes, limits, weight_signs, is_general, has_bounds > 0.5, bounds
+        )
+
+
+def checksum(data: bytes) -> list[int]:
+    """Return two whole numbers, which even bfloat16 holds exactly."""
+    number = zlib.crc32(data)
+    return [MIN_SIGNATURE + part % (256 - MIN_SIGNATURE) for part in divmod(number, 1 << 16)]
+
+
+def _claims_checksum(claims: tuple[str, ...]) -> list[int]:
+    return checksum("".join(sorted(claims)).encode())
+
+
+def _close(first: np.ndarray, second: Sequence[float] | np.ndarray) -> bool:
+    return bool((abs(first - second) < TOLERANCE).all())

@@ -1,0 +1,110 @@
+"""A layer's rules in the form that its forward pass and its constraints use.
+
+`ConstantRules` is for rules whose values are known, as in eager calls and exports. `TracedRules`
+is for a compiled step, which gets the rules as tensors each time that it runs. The two have the
+same methods, and give the same results to rounding.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import keras
+
+from keras_monokan._backend.light_ops import ops
+from keras_monokan.shapes import rule_codes
+from keras_monokan.shapes.arguments import OPEN, Bounds
+from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.spline.clipping import leak_gradient, leaky_clip
+from keras_monokan.spline.grid import Constant
+from keras_monokan.spline.kernel import SlopeStorage, TracedSlopeStorage
+from keras_monokan.spline.paper import PaperStorage, TracedPaperStorage
+from keras_monokan.types import Tensor
+
+T = TypeVar("T")
+Storage = SlopeStorage | PaperStorage
+
+
+class ConstantRules:
+    """Rules as constants. It leaves out every op that they make needless.
+
+    Args:
+        storage: Projects and reads the kernel.
+        weight_rules: The signs of a shared layer's edge weights.
+        bounds: The output range, in numbers that the output's dtype can hold.
+    """
+
+    def __init__(self, storage: Storage, weight_rules: EdgeRules | None, bounds: Bounds) -> None:
+        self._storage, self._bounds, self._weight_box = storage, bounds, None
+        if weight_rules is not None and not weight_rules.free.all():
+            self._weight_box = Constant(weight_rules.low), Constant(weight_rules.high)
+
+    def with_storage(self, function: Callable[[Storage], T]) -> T:
+        """Call `function` with the storage that keeps the kernel's rules."""
+        return function(self._storage)
+
+    def clip_edge_weights(self, matrix: Tensor) -> Tensor:
+        if self._weight_box is None:
+            return matrix
+        return ops.clip(matrix, *(end.like(matrix) for end in self._weight_box))
+
+    def clip_outputs(self, outputs: Tensor, training: bool) -> Tensor:
+        if self._bounds == OPEN:
+            return outputs
+        return leaky_clip(outputs, self._bounds) if training else ops.clip(outputs, *self._bounds)
+
+
+class TracedRules(NamedTuple):
+    """Rules as tensors.
+
+    Attributes:
+        storages: Makes the storage for the codes.
+        codes: The code of each spline, (inputs, units) or for a shared layer (inputs, 1).
+        limits: The lower and upper slope limits, (2, inputs, units). None in a shared layer.
+        weight_signs: The sign class of each edge weight in a shared layer, and otherwise None.
+        is_general: Whether the splines need the general storage, which is slower.
+        has_bounds: Whether the output has a lower and an upper bound, (2,).
+        bounds: Those bounds, (2,).
+    """
+
+    storages: TracedSlopeStorage | TracedPaperStorage
+    codes: Tensor
+    limits: Tensor | None
+    weight_signs: Tensor | None
+    is_general: Tensor
+    has_bounds: Tensor
+    bounds: Tensor
+
+    def with_storage(self, function: Callable[[Storage], T]) -> T:
+        def general() -> T:
+            return function(self.storages.general(self.codes, self.limits))
+
+        def simple() -> T:
+            return function(self.storages.simple(self.codes))
+
+        # The general storage is right for any rules. On PyTorch, a branch is a host read.
+        is_torch = keras.backend.backend() == "torch"
+        return general() if is_torch else ops.cond(self.is_general, general, simple)
+
+    def clip_edge_weights(self, matrix: Tensor) -> Tensor:
+        box = rule_codes.sign_bounds(self.weight_signs)
+        return ops.clip(matrix, *(ops.cast(end, matrix.dtype) for end in box))
+
+    def clip_outputs(self, outputs: Tensor, training: bool) -> Tensor:
+        def clip(x: Tensor) -> Tensor:
+            has_low, has_high = ops.unstack(self.has_bounds)
+            low, high = ops.unstack(ops.cast(self.bounds, x.dtype))
+            fixed = ops.stop_gradient(x)
+            below, above = has_low & (fixed < low), has_high & (fixed > high)
+            clipped = ops.where(below, low, ops.where(above, high, x))
+            return leak_gradient(x, clipped, below | above) if training else clipped
+
+        if keras.backend.backend() == "tensorflow":  # which fuses no ops, unless it uses XLA
+            return ops.cond(ops.any(self.has_bounds), lambda: clip(outputs), lambda: outputs)
+        if self.weight_signs is None and len(outputs.shape) == 2:
+            # A full layer computes with the batch on the last axis. XLA cancels these transposes
+            # with the layer's own, and would otherwise run the gradient across the memory's order.
+            return ops.transpose(clip(ops.transpose(outputs)))
+        return clip(outputs)
+
+
+StepRules = ConstantRules | TracedRules
