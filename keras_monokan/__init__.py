@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from keras_monokan.tabular.classifier import MonoKANClassifier
     from keras_monokan.tabular.regressor import MonoKANRegressor
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",

@@ -17,7 +17,7 @@ import pandas as pd
 from keras_monokan._utils.files import readable_file, replacing
 from keras_monokan.types import FilePath
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 STATE, MODEL = "estimator.json", "model.keras"
 STATE_TYPES: dict[str, type] = {"class": str, "parameters": dict, "fitted": dict}
 
