@@ -4,8 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 import keras_monokan._utils.backend_check  # noqa: F401  (must come before any import of Keras)
-from keras_monokan._backend.saved_optimizers import load_optimizers_on_any_backend
-from keras_monokan._utils.old_paths import keep_old_paths
+from keras_monokan import _compat
 from keras_monokan._utils.optional import require
 from keras_monokan._utils.user_warnings import MonoKANWarning
 from keras_monokan.adaptation import adapt
@@ -13,7 +12,6 @@ from keras_monokan.callbacks import MonotonicClamp
 from keras_monokan.clamp.apply import constrain
 from keras_monokan.constraints import MonotoneProjection
 from keras_monokan.initializers import NearLinear
-from keras_monokan.layer_files import accept_old_weight_lists
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certificate import Certificate
 from keras_monokan.proof.certify import certify
@@ -41,9 +39,7 @@ __all__ = [
     "constrain",
 ]
 
-keep_old_paths()
-accept_old_weight_lists()
-load_optimizers_on_any_backend()
+_compat.install()
 register_table_rules()  # its import also lets Keras load the layers of saved estimators
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from keras import ops
 
 from keras_monokan._backend.call_override import override_call
+from keras_monokan._backend.models import nested_layers
 from keras_monokan._backend.processes import ProcessGroup
-from keras_monokan._backend.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.sampling import read_twice, sample_rows
 from keras_monokan.clamp.statistics import claims_that_hold, recompute_limits
 from keras_monokan.layer_state import shrink_steps_if_deep
@@ -90,17 +90,14 @@ def adapt(
         hidden, repeated = _trace_calls(model, layers, first_row)
         with processes.failing_together():
             targets = {} if y is None else target_statistics(model, layers, first_row, y, steps)
-    stale: list[keras.Layer] = []
 
     def place(layer: MonoKANDense, x: np.ndarray) -> None:
         with processes.failing_together():
             knots = layer.knots_for(x, hidden.get(id(layer)))
-        if layer.set_knots(processes.broadcast(knots)):
-            stale.append(layer)
+        layer.set_knots(processes.broadcast(knots))
         if id(layer) in targets:
-            scaling = layer.read_scaling().with_target(*processes.broadcast(targets[id(layer)]))
-            if layer.set_scaling(scaling):
-                stale.append(layer)
+            target = processes.broadcast(targets[id(layer)])
+            layer.set_scaling(layer.read_scaling().with_target(*target))
 
     def place_all() -> None:
         with _unrolled(model), _with_batch_statistics(model, processes) as run:
@@ -116,9 +113,9 @@ def adapt(
     # How a slope limit is divided among the layers depends on the target's scale.
     limited = [layer for layer in layers if id(layer) in targets and layer.rules.limited.any()]
     if claims := [claim for layer in limited for claim in claims_that_hold(layer)]:
-        stale += recompute_limits(claims, limited[0].name)
+        recompute_limits(claims, limited[0].name)
         place_all()  # the hidden ranges have changed
-    retrace_models_using([*stale, *shrink_steps_if_deep(layers)])
+    shrink_steps_if_deep(layers)
 
 
 def _place_until_settled(

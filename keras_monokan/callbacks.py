@@ -5,7 +5,7 @@ from typing import Any
 import keras
 
 from keras_monokan import types
-from keras_monokan._backend.retracing import nested_layers, retrace_models_using
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.clamp.apply import apply_claim
 from keras_monokan.clamp.install import clamp_of, store_weights_in_use
 from keras_monokan.shapes.claim import Claim
@@ -56,7 +56,7 @@ class MonotonicClamp(keras.callbacks.Callback):
     def on_train_begin(self, logs: dict[str, float] | None = None) -> None:
         model = self.model
         if model.built:
-            retrace_models_using(apply_claim(model, self._claim))
+            apply_claim(model, self._claim)
             return
 
         # TensorFlow builds a model without `keras.Input` only inside its first step.
@@ -68,7 +68,7 @@ class MonotonicClamp(keras.callbacks.Callback):
                     lambda spec: keras.KerasTensor((None, *spec.shape[1:])), inputs
                 )
             )
-            retrace_models_using(apply_claim(model, self._claim))
+            apply_claim(model, self._claim)
             return model.train_function(batches)
 
         model.train_function = first_step

@@ -7,7 +7,6 @@ subclass has its parent's name, because a weights file finds a layer by the name
 
 import json
 from collections.abc import Callable, Mapping
-from functools import wraps
 from typing import Any, ClassVar, TypeVar
 
 import keras
@@ -15,10 +14,11 @@ import numpy as np
 from keras import layers, ops
 
 from keras_monokan._backend.call_override import call_override_for
-from keras_monokan._backend.retracing import retrace_models_using
+from keras_monokan._backend.models import retrace_models_holding
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.constraints import WeightClamp
 from keras_monokan.shapes.declaration import Clamp
+from keras_monokan.shapes.loading import clamp_after_loading
 from keras_monokan.spline.grid import straight_through
 from keras_monokan.types import Tensor
 
@@ -48,31 +48,30 @@ class ClampedLayer:
 
 
 def clamped_class(subclass: ClampedType) -> ClampedType:
-    """Register a subclass, and make its Keras class able to load a saved clamp.
-
-    `load_weights` often fills a model that was just built from plain layers, as in KerasTuner. No
-    other code of this package runs then, so the Keras class itself must read the clamp. Layers and
-    files without a clamp load exactly as before.
-    """
-    keras_class = subclass.__bases__[-1]
-    _SUBCLASSES[keras_class] = subclass
-    keras_load = keras_class.load_own_variables  # type: ignore[attr-defined]
-
-    @wraps(keras_load)
-    def load_own_variables(self: keras.Layer, store: Any) -> None:
-        saved, keys = None, list(store.keys())
-        if CLAMP_KEY in keys:
-            saved = json.loads(np.asarray(store[CLAMP_KEY], dtype=np.uint8).tobytes())
-            store = {key: store[key] for key in keys if key != CLAMP_KEY}
-        if keras_type(self) is keras_class and self.built and not self.quantization_mode:
-            subclass.load_with_clamp(self, lambda: keras_load(self, store), saved)
-            return
-        keras_load(self, store)
-        if saved is not None:
-            _warn_of_lost_clamp(self, f"it is not a plain {keras_class.__name__}")
-
-    keras_class.load_own_variables = load_own_variables  # type: ignore[attr-defined]
+    """Register the clamped subclass of a Keras class."""
+    _SUBCLASSES[subclass.__bases__[-1]] = subclass
     return keras.saving.register_keras_serializable(package="keras_monokan")(subclass)
+
+
+def clampable_classes() -> list[type]:
+    """Return the Keras classes that have a clamped subclass."""
+    return list(_SUBCLASSES)
+
+
+def load_with_saved_clamp(layer: keras.Layer, store: Any, keras_load: Callable[..., None]) -> None:
+    """Load a layer of one of those classes with Keras's method, and give it any saved clamp."""
+    saved, keys = None, list(store.keys())
+    if CLAMP_KEY in keys:
+        saved = json.loads(np.asarray(store[CLAMP_KEY], dtype=np.uint8).tobytes())
+        store = {key: store[key] for key in keys if key != CLAMP_KEY}
+    subclass = _SUBCLASSES.get(keras_type(layer))
+    if subclass is not None and layer.built and not layer.quantization_mode:
+        subclass.load_with_clamp(layer, lambda: keras_load(layer, store), saved)
+        return
+    keras_load(layer, store)
+    if saved is not None:
+        keras_class = next(each for each in _SUBCLASSES if isinstance(layer, each))
+        _warn_of_lost_clamp(layer, f"it is not a plain {keras_class.__name__}")
 
 
 def keras_type(layer: object) -> type:
@@ -99,8 +98,19 @@ class ClippedWeightLayer(ClampedLayer):
         if saved is not None and getattr(layer, "lora_enabled", False):
             _warn_of_lost_clamp(layer, "it uses LoRA")
         elif saved is not None:
-            if set_weight_clamp(layer, Clamp.from_config(dict(saved))):
-                retrace_models_using([layer])
+            own = _constraint_of(layer)
+            is_requested = own is not None and own.is_requested
+            clamp, notes = clamp_after_loading(
+                layer.name, own and own.clamp, Clamp.from_config(dict(saved)), is_requested
+            )
+            assert clamp is not None
+            before = ops.convert_to_tensor(getattr(layer, cls.weight_name))
+            before = WeightClamp(saved["rules"]).clip(before)
+            if set_weight_clamp(layer, clamp, is_requested):
+                retrace_models_holding([layer])
+            if not notes and not ops.all(ops.equal(before, weight_in_use(layer))):
+                notes.append(_clipped_note(layer))
+            warn_once(notes)
         elif (constraint := _constraint_of(layer)) is not None:
             cls._check_loaded_weight(layer, constraint)
 
@@ -115,11 +125,7 @@ class ClippedWeightLayer(ClampedLayer):
         if fits:
             layer.__class__ = cls
         elif isinstance(layer, cls):
-            message = (
-                f"The clamp of layer {layer.name!r} clips some of the loaded weights, so "
-                "predictions will differ from the saved model's."
-            )
-            warn_once([message])
+            warn_once([_clipped_note(layer)])
         else:
             _warn_of_lost_clamp(layer, "it was saved with weights that break it")
 
@@ -229,23 +235,31 @@ def weight_clamp(layer: keras.Layer) -> Clamp | None:
     return None if constraint is None else constraint.clamp
 
 
-def set_weight_clamp(layer: keras.Layer, clamp: Clamp) -> bool:
-    """Clamp a layer's `clampable_weight`. Returns whether compiled steps are now stale."""
+def set_weight_clamp(layer: keras.Layer, clamp: Clamp, is_requested: bool = True) -> bool:
+    """Clamp a layer's `clampable_weight`. Returns whether that changes what the layer computes."""
     subclass = _SUBCLASSES[keras_type(layer)]
     assert issubclass(subclass, ClippedWeightLayer)
     weight, old = getattr(layer, subclass.weight_name), _constraint_of(layer)
-    stale = type(layer) is not subclass or old is None or old.rules != clamp.rules
+    changed = type(layer) is not subclass or old is None or old.rules != clamp.rules
     user_constraint = weight.constraint if old is None else old.inner
     weight.constraint = WeightClamp(clamp.rules.to_config(), user_constraint, clamp.claims)
+    weight.constraint.is_requested = is_requested
     setattr(layer, f"{subclass.weight_name}_constraint", weight.constraint)
     layer.__class__ = subclass
-    return stale
+    return changed
 
 
 def _constraint_of(layer: keras.Layer) -> WeightClamp | None:
     subclass = type(layer) if isinstance(layer, ClampedLayer) else _SUBCLASSES.get(type(layer))
     constraint = getattr(layer, f"{getattr(subclass, 'weight_name', '')}_constraint", None)
     return constraint if isinstance(constraint, WeightClamp) else None
+
+
+def _clipped_note(layer: keras.Layer) -> str:
+    return (
+        f"The clamp of layer {layer.name!r} clips some of the loaded weights, so predictions will "
+        "differ from the saved model's."
+    )
 
 
 def _warn_of_lost_clamp(layer: keras.Layer, reason: str) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 import keras
 import numpy as np
@@ -12,15 +12,36 @@ from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.arguments import MONOTONICITY, Features, parse_shapes, restore_positions
 from keras_monokan.shapes.declaration import Clamp
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Constant, make_grid
 from keras_monokan.spline.kernel import SlopeStorage, count_knots, inner_limits
 from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.spline.scaling import row_gains
+from keras_monokan.spline.step_rules import Storage
 from keras_monokan.types import Constraint, Monotonicity, Projection, Tensor
 
-Storage = SlopeStorage | PaperStorage
 STORAGE: dict[str, type[Storage]] = {"clamp": SlopeStorage, "paper": PaperStorage}
+
+
+class KernelOwner(Protocol):
+    """A layer whose variables decide how its kernel is projected."""
+
+    def projected_kernel(self, kernel: Tensor) -> Tensor: ...
+
+    def fixed_projection(self) -> "MonotoneProjection": ...
+
+
+def project_stored(
+    storage: Storage, kernel: Tensor, knots_and_gain: Callable[[], Sequence[Tensor]]
+) -> Tensor:
+    """Project a kernel as it is stored, which is without its gain."""
+    if not storage.needs_knots:
+        return storage.project(kernel, None)
+    dtype = keras.backend.standardize_dtype(kernel.dtype)
+    knots, gain = knots_and_gain()
+    gains = row_gains(kernel.shape[0], gain)
+    scaled = ops.cast(kernel, knots.dtype) * gains  # 16 bits would merge knots
+    projected = storage.project(scaled, make_grid(knots))
+    return ops.where(ops.equal(projected, scaled), kernel, ops.cast(projected / gains, dtype))
 
 
 def check_method(method: object, argument: str) -> None:
@@ -38,8 +59,8 @@ def check_degree(degree: object) -> int:
 class MonotoneProjection(keras.constraints.Constraint):
     """Projects a `MonoKANDense` kernel onto the edges that the paper's Theorem 3 allows.
 
-    Each layer creates one, as `layer.kernel.constraint`. Free edges pass unchanged, and
-    projecting twice is the same as projecting once.
+    Each layer creates one, as `layer.kernel.constraint`, which follows the layer's present rules
+    and knots. Free edges pass unchanged, and projecting twice is the same as projecting once.
 
     Args:
         monotonicity: One direction, a sequence with one per input, or a dict by position.
@@ -76,19 +97,17 @@ class MonotoneProjection(keras.constraints.Constraint):
         self.knots = None if knots is None else np.array(knots, dtype=float)
         self.gain, self._rules = np.array(gain, dtype=float), rules
         self._copies = [] if self.knots is None else [Constant(self.knots), Constant(self.gain)]
-        self._read: Callable[[], tuple[Tensor, Tensor]] | None = None
+        self._owner: KernelOwner | None = None
         self._storages: dict[tuple[int, ...], Storage] = {}
 
-    def follow(self, read: Callable[[], tuple[Tensor, Tensor]]) -> None:
-        """Call `read` for the knots and the gain at each step, since DDP may overwrite them.
-
-        On JAX a constraint cannot read another variable, so there it keeps using its copies.
-        """
-        if self.knots is not None and keras.backend.backend() != "jax":
-            self._read = read
+    def follow(self, owner: KernelOwner) -> None:
+        """Take the rules, the knots and the gain from a layer's variables from now on."""
+        self._owner = owner
 
     def storage_for(self, shape: Sequence[int]) -> Storage:
         """Return the storage that projects kernels of this shape."""
+        if self._owner is not None:
+            return self._owner.fixed_projection().storage_for(shape)
         key = tuple(shape)
         if key not in self._storages:
             num_knots = count_knots(key, self.degree)
@@ -101,35 +120,29 @@ class MonotoneProjection(keras.constraints.Constraint):
 
     def __call__(self, w: Tensor) -> Tensor:
         w = ops.convert_to_tensor(w)
+        if self._owner is not None:
+            return self._owner.projected_kernel(w)
         storage = self.storage_for(w.shape)
-        if not storage.needs_knots:
-            return storage.project(w, None)
-        if not self._copies:
+        if storage.needs_knots and not self._copies:
             raise ValueError("This projection depends on the knots. Pass `knots`.")
-        dtype = keras.backend.standardize_dtype(w.dtype)
-        wide = w if dtype == "float64" else ops.cast(w, "float32")  # 16 bits would merge knots
-        knots, gain = self._read() if self._read else (copy.like(wide) for copy in self._copies)
-        gains = row_gains(w.shape[0], gain)
-        scaled = wide * gains
-        projected = storage.project(scaled, make_grid(knots))
-        return ops.where(ops.equal(projected, scaled), w, ops.cast(projected / gains, dtype))
-
-    def _current_state(self) -> dict[str, np.ndarray | None]:
-        knots, gain = map(to_numpy, self._read()) if self._read else (self.knots, self.gain)
-        return {"knots": knots, "gain": gain}
+        is_float64 = keras.backend.standardize_dtype(w.dtype) == "float64"
+        wide = w if is_float64 else ops.cast(w, "float32")
+        return project_stored(storage, w, lambda: [copy.like(wide) for copy in self._copies])
 
     def get_config(self) -> dict[str, Any]:
-        state = {k: None if v is None else v.tolist() for k, v in self._current_state().items()}
+        if self._owner is not None:
+            return self._owner.fixed_projection().get_config()
         return {
             "monotonicity": self.monotonicity,
             "method": self.method,
             "rules": self._rules,
             "degree": self.degree,
-            **state,
+            "knots": None if self.knots is None else self.knots.tolist(),
+            "gain": self.gain.tolist(),
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), **self._current_state(), "_read": None}
+        return vars(self if self._owner is None else self._owner.fixed_projection())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Rebuild the cached storages, since a pickle may hold those of another release."""
@@ -152,7 +165,12 @@ class WeightClamp(keras.constraints.Constraint):
         rules: A rule for each entry of the weight, or for each row of it as a matrix.
         inner: The constraint that the user gave the layer.
         claims: As in `Clamp`.
+
+    Attributes:
+        is_requested: Whether the clamp was made for this model, and not just loaded into it.
     """
+
+    is_requested = True
 
     def __init__(
         self, rules: dict[str, Any], inner: Constraint = None, claims: Sequence[str] = ()

@@ -1,20 +1,15 @@
 """Saves and loads the weights of a `MonoKANDense`, in the formats of all releases."""
 
-from collections.abc import Sequence
-from functools import wraps
 from typing import Any
 
-import keras
 import numpy as np
 
-from keras_monokan._backend.retracing import nested_layers, retrace_models_using
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.layer_state import SplineLayerState
 from keras_monokan.shapes.declaration import Clamp, declared_rules
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Curves
-from keras_monokan.spline.reloading import changed_curves_warnings
+from keras_monokan.spline.reloading import OLD_FILE_SHARE, changed_curves_warnings
 from keras_monokan.spline.scaling import Scaling
 
 OPTIONAL_KEYS = ("clamp", "declared", "unit_scaling")
@@ -50,53 +45,24 @@ def load(layer: SplineLayerState, store: Any) -> None:
         )
     if not layer.built:
         return
-    clamp = Clamp.from_bytes(store["clamp"][...]) if "clamp" in keys else layer.clamp
-    stale = layer.use_clamp(clamp)
+    clamp = Clamp.from_bytes(store["clamp"][...]) if "clamp" in keys else None
+    saved_rules = None
+    if "declared" in keys:
+        saved_rules = Clamp.from_bytes(store["declared"][...]).rules
+        saved_rules = saved_rules if clamp is None else saved_rules & clamp.rules
+    state, notes = layer.rule_store.state_after_loading(clamp)
+    layer.rule_store.write(state)
     for name, variable in variables.items():
         variable.assign(store[name])
     scaling = Scaling.of_base(np.asarray(store["base_scaling"]), layer.units)
     if "unit_scaling" in keys:
         scaling = Scaling(*scaling[:2], *np.asarray(store["unit_scaling"]))
     layer.scaling.assign(scaling.pack())
-    if layer.use_clamp(clamp) or stale:
-        retrace_models_using([layer])
-    saved_rules = None
-    if "declared" in keys:
-        saved_rules = Clamp.from_bytes(store["declared"][...]).rules
-        if clamp is not None and "clamp" in keys:
-            saved_rules &= clamp.rules
     # A layer that was made from the config saved with these weights has their rules.
     from_config = np.array_equal(np.asarray(layer.config_knots), np.asarray(store["knots"]))
     if saved_rules is not None or not from_config:
-        _warn_if_curves_changed(layer, saved_rules)
-
-
-def accept_old_weight_lists() -> None:
-    """Make `set_weights` accept lists from `get_weights` of version 0.1.0, which had no gains.
-
-    A model checks each weight's shape without calling its layers, so this wraps Keras's method.
-    """
-    keras_set_weights = keras.Layer.set_weights
-
-    @wraps(keras_set_weights)
-    def set_weights(self: keras.Layer, weights: Sequence[np.ndarray]) -> None:
-        keras_set_weights(self, _with_gains(self, weights))
-
-    keras.Layer.set_weights = set_weights
-
-
-def _with_gains(model: keras.Layer, weights: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """Return `weights` with gains of 1 added to each scaling array of version 0.1.0."""
-    spline_layers = (part for part in nested_layers(model) if isinstance(part, SplineLayerState))
-    owners = {id(layer.scaling): layer for layer in spline_layers if layer.built}
-    if not owners or len(weights) != len(model.weights):
-        return weights
-    weights = list(weights)
-    for index, variable in enumerate(model.weights):
-        layer = owners.get(id(variable))
-        if layer is not None and tuple(weights[index].shape) == (2, layer.num_inputs):
-            weights[index] = Scaling.of_base(to_numpy(weights[index]), layer.units).pack()
-    return weights
+        notes += changed_curves_notes(layer, saved_rules)
+    warn_once(notes)
 
 
 def _plain_variables(layer: SplineLayerState) -> dict[str, Any]:
@@ -105,12 +71,17 @@ def _plain_variables(layer: SplineLayerState) -> dict[str, Any]:
     return {name: getattr(layer, name) for name in names if getattr(layer, name) is not None}
 
 
-def _warn_if_curves_changed(layer: SplineLayerState, saved_rules: EdgeRules | None) -> None:
+def changed_curves_notes(
+    layer: SplineLayerState, saved_rules: EdgeRules | None, unknown_share: float = OLD_FILE_SHARE
+) -> list[str]:
+    """Say if the layer's rules change the loaded curves. Old files do not record their rules."""
     weights, grid = layer.read_weights(), layer.grid()
 
     def curves_under(rules: EdgeRules, projected: bool) -> Curves:
-        splines = layer.splines_for(rules)
+        splines = layer.rule_store.splines_for(rules)
         curves = splines.edge_curves(splines.project(weights, grid) if projected else weights, grid)
         return curves._replace(base=curves.base * (layer.base_activation is not None))
 
-    warn_once(changed_curves_warnings(layer.name, curves_under, grid, layer.rules, saved_rules))
+    return changed_curves_warnings(
+        layer.name, curves_under, grid, layer.rules, saved_rules, unknown_share
+    )

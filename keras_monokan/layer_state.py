@@ -10,21 +10,23 @@ import keras
 import numpy as np
 
 from keras_monokan._backend.light_ops import ops
-from keras_monokan._backend.retracing import retrace_models_using
-from keras_monokan.constraints import STORAGE, MonotoneProjection, WeightClamp
+from keras_monokan._backend.variables import ForwardValues
+from keras_monokan.constraints import MonotoneProjection, project_stored
 from keras_monokan.initializers import constant, weight_initializers
 from keras_monokan.regularizers import CurvePenalty, FunctionPenalty
+from keras_monokan.rule_store import RuleStore
 from keras_monokan.shapes.arguments import Bounds
 from keras_monokan.shapes.declaration import Clamp, effective_rules
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline import knots as placement
-from keras_monokan.spline.clipping import round_inwards
 from keras_monokan.spline.edges import to_numpy
+from keras_monokan.spline.forward import SeparateForward, SharedForward, kernel_to_penalize
 from keras_monokan.spline.grid import Curves, Grid, make_grid
-from keras_monokan.spline.kernel import SlopeStorage, count_rows, with_mid_rows
+from keras_monokan.spline.kernel import count_rows, with_mid_rows
 from keras_monokan.spline.scaling import LayerWeights, Scaling, width_gain
 from keras_monokan.spline.separate import SeparateSplines
-from keras_monokan.spline.shared import SharedSplines, factor_rules
+from keras_monokan.spline.shared import SharedSplines
+from keras_monokan.spline.step_rules import StepRules
 from keras_monokan.types import Tensor
 
 # Each layer multiplies the effect of a step, so a model with this many monotone layers needs
@@ -35,18 +37,13 @@ DEEP_LAYERS = 6
 class SplineLayerState(keras.layers.Layer):
     """The base class of `MonoKANDense`, which holds its state. It reads the subclass's arguments.
 
-    A method that returns True has made compiled steps out of date. Its caller must then run
-    `retrace_models_using`, unless the model is new.
-
     Attributes:
-        clamp: The constraints that were added to the layer's arguments, as by `constrain`.
-        bounds: The output range, from the arguments and the clamp together.
-        splines: Projects, reads and evaluates the weights under the current rules.
+        rule_store: Reads and writes the variable `stored_rules`.
         config_knots: The knots in the config that the layer was created from, if any.
     """
 
     STATE_KEYS = ("clamp", "knots", "base_scaling", "target_scaling", "small_steps")
-    clamp: Clamp | None = None
+    _config_clamp: Clamp | None = None
     config_knots: np.ndarray | None = None
     _config_base: np.ndarray | None = None
     _config_target: np.ndarray | None = None
@@ -56,12 +53,13 @@ class SplineLayerState(keras.layers.Layer):
         self.num_inputs = inputs
         if self.knot_dtype == "float64":
             _warn_if_float64_is_capped(self.name)
-        self._adopt_rules(self.clamp)
-        gain = self._width_gain(self._config_small_steps)
+        self.rule_store = RuleStore(self, inputs, self.knot_dtype, self._config_clamp)
+        splines = self.rule_store.state_for(self._config_clamp).splines
+        gain = self._width_gain(splines.rules, self._config_small_steps)
         knots, scaling = self._initial_knots_and_scaling(gain)
         shape = (count_rows(self.num_knots, self.degree), inputs, 1 if self.shared else self.units)
         kernel, edge_weights = weight_initializers(
-            self.kernel_initializer, self.splines, shape, self.units, knots, gain
+            self.kernel_initializer, splines, shape, self.units, knots, gain
         )
         add = partial(self.add_weight, autocast=False)
         penalty = self.kernel_regularizer and FunctionPenalty(self._kernel_penalty)
@@ -77,17 +75,38 @@ class SplineLayerState(keras.layers.Layer):
             add(value.shape, constant(value), name=name, dtype=self.knot_dtype, trainable=False)
             for name, value in (("knots", knots), ("scaling", scaling.pack()))
         )
-        self._set_constraints(knots, scaling)
-        if keras.backend.backend() == "jax":
-            for variable in (self.knots, self.scaling):
-                vars(variable)["assign"] = partial(self._assign_and_copy, variable)
+        self.stored_rules = self.rule_store.create_variable()
+        self.kernel.constraint = MonotoneProjection(
+            None, method=self.projection, degree=self.degree
+        )
+        self.kernel.constraint.follow(self)
+        self.forward_pass = SeparateForward(self.degree, None if self.shared else self.connections)
+        if self.shared:
+            self.edge_weights.constraint = self._projected_edge_weights
+            self.forward_pass = SharedForward(self.degree)
+        self._forward_values = ForwardValues()
 
     # Reading.
 
     @property
+    def clamp(self) -> Clamp | None:
+        """The constraints that were added to the layer's arguments, as by `constrain`."""
+        return self.rule_store.read().rules.clamp if self.built else self._config_clamp
+
+    @property
     def rules(self) -> EdgeRules:
         """The constraints on each edge, from the arguments and the clamp together."""
-        return self.splines.rules
+        return self.rule_store.read().rules.edges
+
+    @property
+    def bounds(self) -> Bounds:
+        """The output range, from the arguments and the clamp together."""
+        return self.rule_store.read().rules.bounds
+
+    @property
+    def splines(self) -> SeparateSplines | SharedSplines:
+        """Projects and reads the weights under the current rules."""
+        return self.rule_store.read().splines
 
     @property
     def knot_dtype(self) -> str:
@@ -118,6 +137,11 @@ class SplineLayerState(keras.layers.Layer):
             for part in self._trainable_parts()
         )
         return LayerWeights(*stored).with_gains(scaling, ops), scaling
+
+    def step_rules(self) -> StepRules:
+        """Return the rules for use inside a call."""
+        self._forward_values.remember(self._fixed_variables())
+        return self.rule_store.for_step(self.stored_rules.value)
 
     def curves(self) -> Curves:
         """Return the projected splines: one per edge, or with `shared` one per input."""
@@ -158,7 +182,7 @@ class SplineLayerState(keras.layers.Layer):
         rules, _ = effective_rules(self, self.clamp, len(columns))
         return placement.knots_for(columns, self.num_knots, self.knot_dtype, hidden, owner, rules)
 
-    def set_knots(self, knots: np.ndarray) -> bool:
+    def set_knots(self, knots: np.ndarray) -> None:
         """Move the knots, and scale the base term to match. The curves stretch with them."""
         if self.projection == "paper":
             # This storage holds slopes in the input's units, so they must be rescaled.
@@ -166,59 +190,77 @@ class SplineLayerState(keras.layers.Layer):
             kernel[: self.num_knots] *= self.grid().spans / make_grid(knots.astype(float), np).spans
             self.kernel.assign(kernel)
         self.knots.assign(knots)
-        return self.set_scaling(self.read_scaling().with_base(placement.base_scaling(knots)))
+        self.set_scaling(self.read_scaling().with_base(placement.base_scaling(knots)))
 
-    def set_scaling(self, scaling: Scaling) -> bool:
+    def set_scaling(self, scaling: Scaling) -> None:
         """Store `scaling`. The stored weights do not change, so new gains rescale the output."""
         self.scaling.assign(scaling.pack())
-        return self.use_clamp(self.clamp)
 
-    def shrink_steps(self) -> bool:
+    def shrink_steps(self) -> None:
         """Apply the `width_gain` even if the layer is narrow. The curves do not change."""
-        weights, gain = self.read_weights(), self._width_gain(deep=True)
-        stale = self.set_scaling(self.read_scaling().with_width_gain(gain))
+        weights, gain = self.read_weights(), self._width_gain(self.rules, deep=True)
+        self.set_scaling(self.read_scaling().with_width_gain(gain))
         self.write_weights(weights)
-        return stale
 
     # Changing the rules.
 
-    def splines_for(self, rules: EdgeRules) -> SeparateSplines | SharedSplines:
-        """Return `splines` for other rules. Raise if the layer cannot keep those rules."""
-        if self.shared:
-            storage = SlopeStorage(factor_rules(rules).splines, self.num_knots, self.degree)
-            return SharedSplines(rules, storage)
-        edge_storage = STORAGE[self.projection](rules, self.num_knots, self.degree)
-        return SeparateSplines(rules, edge_storage, self.units)
-
     def check_clamp(self, clamp: Clamp) -> None:
         """Raise if the layer's arguments or dtype cannot keep `clamp`."""
-        self.splines_for(clamp.rules)
-        round_inwards(clamp.output, self.compute_dtype)
-
-    def use_clamp(self, clamp: Clamp | None) -> bool:
-        """Adopt `clamp` and refresh the constraints, without converting the stored weights."""
-        before = (self.rules, self.bounds, self.kernel.constraint.get_config())
-        self._adopt_rules(clamp)
-        self._set_constraints(to_numpy(self.knots), self.read_scaling())
-        return before != (self.rules, self.bounds, self.kernel.constraint.get_config())
+        self.rule_store.state_for(clamp)
 
     def set_clamp(self, clamp: Clamp) -> bool:
-        """Adopt `clamp`, and convert the weights to keep as much of the curves as it allows."""
+        """Adopt `clamp`, and convert the weights to keep as much of the curves as it allows.
+
+        Returns whether the rules of the edges have changed.
+        """
         old: Any = self.splines
-        weights = old.project(self.read_weights(), self.grid())
-        deep = self._has_small_steps()
-        stale = self.use_clamp(clamp)
-        if self.rules != old.rules:
-            self.set_scaling(self.read_scaling().with_width_gain(self._width_gain(deep)))
-            self.write_weights(self.splines.carry_over(old, weights, self.grid()))
-        return stale
+        weights, deep = old.project(self.read_weights(), self.grid()), self._has_small_steps()
+        state = self.rule_store.state_for(clamp)
+        self.rule_store.write(state)
+        self.rule_store.is_requested = True
+        if state.splines.rules == old.rules:
+            return False
+        gain = self._width_gain(state.splines.rules, deep)
+        self.set_scaling(self.read_scaling().with_width_gain(gain))
+        self.write_weights(state.splines.carry_over(old, weights, self.grid()))
+        return True
 
     def remove_edges(self, removed: np.ndarray) -> bool:
         """Hold the edges that are marked in (inputs, units) at zero from now on."""
-        rules = EdgeRules.from_removed(removed)
-        if self.clamp is None:
+        rules, clamp = EdgeRules.from_removed(removed), self.clamp
+        if clamp is None:
             return self.set_clamp(Clamp(rules))
-        return self.set_clamp(replace(self.clamp, rules=self.clamp.rules & rules))
+        return self.set_clamp(replace(clamp, rules=clamp.rules & rules))
+
+    # The constraints, which run after each optimizer step.
+
+    def projected_kernel(self, kernel: Tensor) -> Tensor:
+        values = self._forward_values.recall(self._fixed_variables())
+        if values is None:  # `call` projects the kernel anyway
+            return kernel
+        rules, knots, scaling = values
+
+        def knots_and_gain() -> tuple[Tensor, Tensor]:
+            gain = Scaling.unpack(ops.convert_to_tensor(scaling), self.units).edge_gain
+            return ops.convert_to_tensor(knots), ops.ones_like(gain[:1]) if self.shared else gain
+
+        project = partial(project_stored, kernel=kernel, knots_and_gain=knots_and_gain)
+        return self.rule_store.for_step(rules).with_storage(project)
+
+    def _projected_edge_weights(self, matrix: Tensor) -> Tensor:
+        matrix = ops.convert_to_tensor(matrix)
+        values = self._forward_values.recall(self._fixed_variables())
+        if values is None:
+            return matrix
+        return self.rule_store.for_step(values[0]).clip_edge_weights(matrix)
+
+    def fixed_projection(self) -> MonotoneProjection:
+        """Return the kernel's constraint with the present rules, knots and gain as constants."""
+        storage = self.splines.storage
+        settings: dict[str, Any] = {"method": self.projection, "degree": self.degree}
+        if storage.needs_knots:
+            settings |= {"knots": to_numpy(self.knots), "gain": self.read_scaling().edge_gain}
+        return MonotoneProjection(None, rules=storage.rules.to_config(), **settings)
 
     # The config entries that are not arguments. `clone_model` keeps them, and draws new weights.
 
@@ -237,7 +279,7 @@ class SplineLayerState(keras.layers.Layer):
     def restore_state(self, config: Mapping[str, Any]) -> None:
         """Read the entries of `state_config`. Call this before the layer is built."""
         if config.get("clamp") is not None:
-            self.clamp = Clamp.from_config(config["clamp"])
+            self._config_clamp = Clamp.from_config(config["clamp"])
         self.config_knots, self._config_base, self._config_target = (
             None if config.get(key) is None else np.array(config[key])
             for key in ("knots", "base_scaling", "target_scaling")
@@ -257,73 +299,37 @@ class SplineLayerState(keras.layers.Layer):
             scaling = scaling.with_target(*self._config_target)
         return knots, scaling
 
-    def _width_gain(self, deep: bool = False) -> np.ndarray:
-        return width_gain(self.rules, even_if_narrow=deep or self.shared)
+    def _width_gain(self, rules: EdgeRules, deep: bool = False) -> np.ndarray:
+        return width_gain(rules, even_if_narrow=deep or self.shared)
 
     def _has_small_steps(self) -> bool:
         """Whether `shrink_steps` has reduced the gains."""
-        scaling = self.read_scaling()
-        return bool((scaling.edge_gain < 0.75 * scaling.bias_gain * self._width_gain()).any())
+        scaling, usual = self.read_scaling(), self._width_gain(self.rules)
+        return bool((scaling.edge_gain < 0.75 * scaling.bias_gain * usual).any())
 
     def _trainable_parts(self) -> LayerWeights:
         return LayerWeights(self.kernel, self.edge_weights, self.bias)
 
-    def _adopt_rules(self, clamp: Clamp | None) -> None:
-        rules, bounds = effective_rules(self, clamp, self.num_inputs)
-        self.splines, self.clamp = self.splines_for(rules), clamp
-        self.bounds: Bounds = bounds
-        self.rounded_bounds = round_inwards(bounds, self.compute_dtype)
-
-    def _set_constraints(self, knots: np.ndarray, scaling: Scaling) -> None:
-        storage = self.splines.storage
-        copies = {"knots": knots, "gain": scaling.edge_gain} if storage.needs_knots else {}
-        settings: dict[str, Any] = {"method": self.projection, "degree": self.degree, **copies}
-        self.kernel.constraint = MonotoneProjection(
-            None, rules=storage.rules.to_config(), **settings
-        )
-        self.kernel.constraint.follow(self._knots_and_gain)
-        if isinstance(self.splines, SharedSplines):
-            self.edge_weights.constraint = WeightClamp(self.splines.weight_rules.to_config())
-
-    def _knots_and_gain(self) -> tuple[Tensor, Tensor]:
-        scaling = Scaling.unpack(ops.convert_to_tensor(self.scaling), self.units)
-        return ops.convert_to_tensor(self.knots), scaling.edge_gain
-
-    def _assign_and_copy(self, variable: keras.Variable, value: Tensor) -> Tensor:
-        """Assign `variable` on JAX, and update the constraint's copy of it.
-
-        A model's `set_weights` assigns variables directly, without calling a method of the layer.
-        """
-        import jax
-
-        value, constraint = type(variable).assign(variable, value), self.kernel.constraint
-        if constraint.knots is None or isinstance(value, jax.core.Tracer):
-            return value
-        if variable is self.knots:
-            copy, current = constraint.knots, to_numpy(value)
-        else:
-            copy, current = constraint.gain, self.read_scaling().edge_gain
-        if not np.array_equal(copy, current):
-            self.use_clamp(self.clamp)
-            retrace_models_using([self])
-        return value
+    def _fixed_variables(self) -> tuple[keras.Variable, ...]:
+        return self.stored_rules, self.knots, self.scaling
 
     def _kernel_penalty(self, _: Tensor) -> Tensor:
         """Apply the regularizer to a kernel with one spline per edge, in the output's units."""
         as_curves = isinstance(self.kernel_regularizer, CurvePenalty)
         weights, knots = self.weight_tensors()[0], ops.convert_to_tensor(self.knots)
-        kernel = self.splines.kernel_to_penalize(weights, knots, as_curves)
+        kernel = kernel_to_penalize(weights, knots, self.step_rules(), as_curves)
         if as_curves and self.degree == 2:
             kernel = with_mid_rows(kernel)
         return self.kernel_regularizer(kernel)
 
 
-def shrink_steps_if_deep(layers: Sequence[SplineLayerState]) -> list[SplineLayerState]:
-    """Shrink the steps of a deep model, given all its layers. Return those to retrace."""
+def shrink_steps_if_deep(layers: Sequence[SplineLayerState]) -> None:
+    """Shrink the steps of a deep model, given all its layers."""
     monotone = [layer for layer in layers if layer.built and layer.rules.direction.any()]
-    if len(monotone) < DEEP_LAYERS:
-        return []
-    return [layer for layer in monotone if layer.trainable and layer.shrink_steps()]
+    if len(monotone) >= DEEP_LAYERS:
+        for layer in monotone:
+            if layer.trainable:
+                layer.shrink_steps()
 
 
 def _warn_if_float64_is_capped(name: str) -> None:

@@ -1,6 +1,7 @@
 """The monotone Kolmogorov-Arnold layer."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -14,7 +15,6 @@ from keras_monokan._backend.call_override import call_override_for
 from keras_monokan._backend.forking import note_backend_run
 from keras_monokan._backend.light_ops import ops
 from keras_monokan._backend.processes import ProcessGroup
-from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.checks import check_count
 from keras_monokan._utils.sampling import sample_rows
 from keras_monokan.constraints import check_degree, check_method
@@ -24,17 +24,16 @@ from keras_monokan.regularizers import CurvePenalty
 from keras_monokan.shapes.arguments import (
     CONVEXITY,
     MONOTONICITY,
-    OPEN,
     SLOPE_RANGE,
     parse_range,
     range_to_config,
     restore_positions,
 )
 from keras_monokan.shapes.declaration import check_arguments, parse_connections
-from keras_monokan.spline.clipping import leaky_clip
 from keras_monokan.spline.edges import Edges
 from keras_monokan.spline.evaluate import base_term
 from keras_monokan.spline.frozen import frozen_totals
+from keras_monokan.spline.step_rules import StepRules
 from keras_monokan.types import Tensor
 
 
@@ -144,6 +143,7 @@ class MonoKANDense(SplineLayerState):
         check_arguments(self)
         self.input_spec = keras.InputSpec(min_ndim=2)
         self.supports_masking = True
+        self.symbolic_inputs: deque[keras.KerasTensor] = deque()  # Keras would track a list
 
     def build(self, input_shape: tuple[int | None, ...]) -> None:
         inputs = input_shape[-1]
@@ -156,17 +156,23 @@ class MonoKANDense(SplineLayerState):
     def call(self, inputs: Tensor, training: bool | None = None) -> Tensor:
         if override := call_override_for(self):
             return override(inputs)
-        return self.activate(self.totals(inputs, bool(training)), bool(training))
+        rules, training = self.step_rules(), bool(training)
+        return self._activate(self._totals(inputs, rules, training), rules, training)
+
+    def symbolic_call(self, *args: Any, **kwargs: Any) -> keras.KerasTensor:
+        """Record each use in a Keras graph, so that `constrain` can tell if it is shared."""
+        self.symbolic_inputs.append(args[0] if args else kwargs["inputs"])
+        return super().symbolic_call(*args, **kwargs)
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         return (*input_shape[:-1], self.units)
 
     def edges(self) -> Edges:
         """Return the curves that the layer computes with, after projection, as float64 arrays."""
-        grid, scaling = self.grid(), self.read_scaling()
+        grid, scaling, splines = self.grid(), self.read_scaling(), self.splines
         with np.errstate(invalid="ignore", over="ignore"):
-            weights = self.splines.project(self.read_weights(), grid)
-            curves = self.splines.edge_curves(weights, grid)
+            weights = splines.project(self.read_weights(), grid)
+            curves = splines.edge_curves(weights, grid)
         return Edges.of(curves, grid, weights.bias, scaling.base, self.base_activation)
 
     def adapt(self, data: types.Data, *, steps: int | None = None) -> None:
@@ -187,29 +193,17 @@ class MonoKANDense(SplineLayerState):
             knots = self.knots_for(rows)
         if not self.built:
             self.build((None, *rows.shape[1:]))
-        if self.set_knots(processes.broadcast(knots)):
-            retrace_models_using([self])
+        self.set_knots(processes.broadcast(knots))
 
     # The forward pass in parts, for explanations and exports.
 
     def totals(self, inputs: Tensor, training: bool = False) -> Tensor:
         """Return each unit's bias plus the sum of its edges, before the activation."""
-        weights, scaling = self.weight_tensors()
-        base = self.base_activation and partial(
-            base_term, activation=self.base_activation, training=training
-        )
-        x, knots = self._as_matrix(inputs), ops.convert_to_tensor(self.knots)
-        total = self.splines.totals(x, weights, knots, scaling, base, self.compute_dtype, training)
-        return self._with_leading_axes(total, inputs)
+        return self._totals(inputs, self.step_rules(), training)
 
     def activate(self, totals: Tensor, training: bool = False) -> Tensor:
         """Apply the activation to `totals`, and clip the result to the output range."""
-        outputs = self.activation(ops.cast(totals, self.compute_dtype))
-        if self.bounds == OPEN:
-            return outputs
-        if training:
-            return leaky_clip(outputs, self.rounded_bounds)
-        return ops.clip(outputs, *self.rounded_bounds)
+        return self._activate(totals, self.step_rules(), training)
 
     def frozen(self, wide: bool = False) -> Callable[[Tensor], Tensor]:
         """Return the layer's inference function, with its current curves as constants.
@@ -218,7 +212,27 @@ class MonoKANDense(SplineLayerState):
         """
         dtypes = (self.knot_dtype, "float64" if wide else self.compute_dtype)
         totals = frozen_totals(self.edges(), self.degree, dtypes)
-        return lambda x: self.activate(self._with_leading_axes(totals(self._as_matrix(x)), x))
+        rules = self.rule_store.read().constants
+
+        def predict(x: Tensor) -> Tensor:
+            total = self._with_leading_axes(totals(self._as_matrix(x)), x)
+            return self._activate(total, rules, training=False)
+
+        return predict
+
+    def _totals(self, inputs: Tensor, rules: StepRules, training: bool) -> Tensor:
+        weights, scaling = self.weight_tensors()
+        base = self.base_activation and partial(
+            base_term, activation=self.base_activation, training=training
+        )
+        x, knots = self._as_matrix(inputs), ops.convert_to_tensor(self.knots)
+        total = self.forward_pass(
+            x, weights, knots, scaling, rules, base, self.compute_dtype, training
+        )
+        return self._with_leading_axes(total, inputs)
+
+    def _activate(self, totals: Tensor, rules: StepRules, training: bool) -> Tensor:
+        return rules.clip_outputs(self.activation(ops.cast(totals, self.compute_dtype)), training)
 
     def _as_matrix(self, inputs: Tensor) -> Tensor:
         x = ops.cast(ops.convert_to_tensor(inputs), self.knot_dtype)

@@ -14,7 +14,6 @@ import pytest
 from matplotlib.figure import Figure
 
 from keras_monokan import MonoKANDense, MonoKANWarning, certify, constrain, explain
-from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._backend.threads import suppress_warnings
 from tests.helpers import loans, normal
 
@@ -124,19 +123,3 @@ def test_a_quiet_thread_leaves_the_warnings_of_others_alone():
         with pytest.raises(UserWarning, match="heard"):
             pool.submit(warnings.warn, "heard").result()
     assert warnings.filters == filters
-
-
-@pytest.mark.only_on("jax")
-def test_the_search_for_models_does_not_break_tuples_in_other_threads(busy_switching):
-    done = threading.Event()
-
-    def search():
-        for _ in range(3):
-            retrace_models_using([MonoKANDense(1)])
-        done.set()
-
-    def fill():
-        while not done.is_set():
-            tuple(k for k in range(1000))
-
-    at_once([search, fill])

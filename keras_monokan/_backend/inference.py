@@ -18,17 +18,18 @@ import numpy as np
 from keras import ops, tree
 
 from keras_monokan._backend.jit import jit_for_few_calls, jit_for_shapes
-from keras_monokan._backend.retracing import TracedFunction, nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan._backend.threads import TRACING, suppress_warnings
+from keras_monokan._backend.variables import SettingsVariable
 from keras_monokan.types import Rows, Tensor
 
 TensorFunction = Callable[..., Tensor]
 
 
-class CompiledFunction(TracedFunction):
+class CompiledFunction:
     """A compiled, thread-safe function of a float32 batch and the current weights of some layers.
 
-    It is traced once for each shape of batch, and again after a layer's rules change.
+    It is traced once for each shape of batch, and again when a `SettingsVariable` changes.
 
     Args:
         layers: The layers or models whose weights `function` reads.
@@ -41,8 +42,9 @@ class CompiledFunction(TracedFunction):
         self, layers: Iterable[keras.Layer], function: TensorFunction, force_xla: bool = False
     ) -> None:
         self.function, self.force_xla = function, force_xla
-        self._by_shape: dict[tuple[int, ...], TensorFunction] = {}
-        super().__init__(layers)
+        self.layers = list(layers)
+        self._settings = _split_variables(self.layers)[1]
+        self._traces: tuple[list[bytes], dict[tuple[int, ...], TensorFunction]] = [], {}
 
     @classmethod
     def chain(cls, layers: Sequence[keras.Layer]) -> "CompiledFunction":
@@ -51,15 +53,14 @@ class CompiledFunction(TracedFunction):
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
         batch = np.asarray(batch, "float32")
-        run = self._by_shape.get(batch.shape)
+        settings, by_shape = self._traces
+        if settings != (now := [variable.numpy().tobytes() for variable in self._settings]):
+            self._traces = _, by_shape = now, {}
+        run = by_shape.get(batch.shape)
         if run is None:
             with TRACING:
-                run = self._by_shape.get(batch.shape) or self._trace(batch)
-                self._by_shape[batch.shape] = run
+                run = by_shape[batch.shape] = by_shape.get(batch.shape) or self._trace(batch)
         return tree.map_structure(ops.convert_to_numpy, run(batch))
-
-    def forget_traces(self) -> None:
-        self._by_shape = {}
 
     def _trace(self, batch: np.ndarray) -> TensorFunction:
         backend = keras.backend.backend()
@@ -82,7 +83,7 @@ class ModelRunner:
     def __init__(self, model: keras.Model) -> None:
         self.model = model
         self.returned_dict = False
-        self._variables = list(model.variables)
+        self._variables = _split_variables([model])[0]
         self._updates: dict[int, Tensor] = {}  # new values, by position in `_variables`
         self._by_shapes: dict[str, Callable[..., Any]] = {}
 
@@ -107,6 +108,17 @@ class ModelRunner:
         after = [scope.get_current_value(variable) for variable in self._variables]
         updates = {k: new for k, new in enumerate(after) if new is not before[k]}
         return tree.flatten(outputs), updates
+
+
+def _split_variables(layers: Sequence[keras.Layer]) -> tuple[list[Any], list[SettingsVariable]]:
+    """Return the variables that a compiled function takes as arguments, and its constants."""
+    variables = [variable for layer in layers for variable in layer.variables]
+    settings = [variable for variable in variables if isinstance(variable, SettingsVariable)]
+    return [v for v in variables if not isinstance(v, SettingsVariable)], settings
+
+
+def _copies(variables: Sequence[keras.Variable]) -> list[Tensor]:
+    return [ops.array(variable.numpy()) for variable in variables]
 
 
 def apply_layers(layers: Sequence[keras.Layer], x: Tensor) -> Tensor:
@@ -142,10 +154,11 @@ def _with_weights_as_arguments(
     function: TensorFunction, layers: list[keras.Layer], batch: np.ndarray
 ) -> TensorFunction:
     """Compile `function` so that each call passes in the layers' current weights."""
-    variables = [variable for layer in layers for variable in layer.variables]
+    variables, settings = _split_variables(layers)
+    constants = _copies(settings)
 
     def forward(*tensors: Tensor) -> Tensor:
-        with _stateless_scope(variables, tensors[:-1]):
+        with _stateless_scope([*variables, *settings], [*tensors[:-1], *constants]):
             return function(tensors[-1])
 
     def arguments(x: np.ndarray) -> list[Tensor]:

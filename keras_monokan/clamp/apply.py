@@ -5,7 +5,7 @@ from typing import TypeVar
 import keras
 
 from keras_monokan import types
-from keras_monokan._backend.retracing import nested_layers, retrace_models_using
+from keras_monokan._backend.models import nested_layers, remember_model
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.clamp.install import install
 from keras_monokan.clamp.plan import Plan, make_plan
@@ -40,10 +40,11 @@ def constrain(
     `BatchNormalization` scales and `PReLU` slopes on the selected inputs' paths, and nothing else.
     Each clamped layer keeps its shapes for any stored weights, so with any optimizer. Clamps are
     cloned and saved with the model and with its weights, and a second call adds to the first.
+    A `MonoKANDense` keeps its clamp in a variable, so any copy of the variables has it too.
     Frozen layers are left as they are, so call this again after you unfreeze one.
 
     A `MonoKANDense` with no `monotonicity` of its own becomes free wherever nothing needs it to
-    increase, unless another model holds it too.
+    increase, unless it has also been called on the inputs of another model.
 
     Args:
         model: A built Sequential or Functional model, or a fitted `keras.wrappers` estimator.
@@ -70,40 +71,35 @@ def constrain(
     if not isinstance(model, keras.Model) and not is_wrapper(model):
         raise TypeError(f"`model` must be a Keras model. Received: {type(model).__name__}.")
     claim = Claim(monotonicity, convexity, slope_range, output_range, outputs)
-    retrace_models_using(apply_claim(model, claim))
+    apply_claim(model, claim)
     return model
 
 
-def apply_claim(model: types.Model, claim: Claim, *, new: bool = False) -> list[keras.Layer]:
-    """Clamp `model`, and return the layers whose models must be retraced.
-
-    Args:
-        new: Whether the model's layers have just been made, so that no other model can hold them.
-    """
+def apply_claim(model: types.Model, claim: Claim) -> None:
+    """Clamp `model` for `claim`."""
     graph, shapes = read_claim(model, claim)
     network = keras_model(model)
     splines = [layer for layer in nested_layers(network) if isinstance(layer, MonoKANDense)]
-    shared = {} if new else shared_with_other_models(network, splines)
+    shared = shared_with_other_models(network, splines)
     by_default = [layer for layer in splines if id(layer) in shared and follows_default(layer)]
-    keep_default = {id(layer): shared[id(layer)] for layer in by_default}
+    keep_default = set(map(id, by_default))
     plan = make_plan(graph, shapes, keep_default)
     notes = _check_new_bounds(plan, shared)
     notes += [
-        f"Layer {layer.name!r} stays increasing in all its inputs, because model "
-        f"{shared[id(layer)]!r} holds it too. Give it a `monotonicity` of its own to free them."
+        f"Layer {layer.name!r} stays increasing in all its inputs, because another model "
+        "uses it too. Give it a `monotonicity` of its own to free them."
         for layer in by_default
         if id(layer) in plan.partly_reached and shapes.selected.any()
     ]
-    stale = install(plan, graph, shapes, keep_default)
-    if stale:
-        stale += shrink_steps_if_deep(splines)
+    remember_model(network)  # it may be older than the import of this package
+    if install(plan, graph, shapes, keep_default):
+        shrink_steps_if_deep(splines)
     if shapes.limited.any() or shapes.output != OPEN:
         follow_statistics(network)
     warn_once(notes)
-    return stale
 
 
-def _check_new_bounds(plan: Plan, shared: dict[int, str]) -> list[str]:
+def _check_new_bounds(plan: Plan, shared: set[int]) -> list[str]:
     """Warnings about the shapes that new output bounds take from this model's layers.
 
     It raises an error if such a layer is shared with another model.
@@ -114,6 +110,6 @@ def _check_new_bounds(plan: Plan, shared: dict[int, str]) -> list[str]:
         if lost := shape_lost_by_clipping(layer, bounds):
             note = f"`output_range` clips layer {layer.name!r}, which ends its earlier `{lost}`"
             if key in shared:
-                raise ValueError(f"{note} in model {shared[key]!r}. Give each model its own layer.")
+                raise ValueError(f"{note} in another model. Give each model its own layer.")
             notes.append(f"{note}.")
     return notes

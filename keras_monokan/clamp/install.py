@@ -1,11 +1,12 @@
 """Puts a plan's rules on the layers, and records the claim that they keep."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import keras
 import numpy as np
 
+from keras_monokan._backend.models import retrace_models_holding
 from keras_monokan.clamp.plan import Plan
 from keras_monokan.clamped_layers import (
     clampable_weight,
@@ -17,45 +18,52 @@ from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.step_graph import Graph
 from keras_monokan.shapes.arguments import OPEN, Shapes, range_to_config, restore_positions
 from keras_monokan.shapes.claim import Claim
-from keras_monokan.shapes.declaration import Clamp
-
-UNRECORDED = "null"  # stands for the claim behind limits from a file of format 1 or 2
+from keras_monokan.shapes.declaration import UNRECORDED, Clamp
 
 
-def install(plan: Plan, graph: Graph, shapes: Shapes, shared: Collection[int]) -> list[keras.Layer]:
-    """Clamp all the plan's layers or none, and return those whose models must be retraced.
+def install(plan: Plan, graph: Graph, shapes: Shapes, shared: Collection[int]) -> bool:
+    """Clamp all the plan's layers or none, and return whether any layer's rules have changed.
 
     Args:
         shared: The ids of the layers that keep their default direction for another model.
     """
     record = _serialize_claim(graph, shapes)
+    keras_layers = (
+        key for key, layer in plan.layers.items() if not isinstance(layer, MonoKANDense)
+    )
+    is_mixed = any(not plan.rules[key].free.all() for key in keras_layers)
     clamps = []
     for key, layer in plan.layers.items():
         old = clamp_of(layer)
-        claims = (old.claims or ((UNRECORDED,) if has_limits(old) else ())) if old else ()
+        claims = (old.claims or ((UNRECORDED,) if old.has_limits else ())) if old else ()
         bounds = plan.bounds.get(key, old.output if old else OPEN)
         resolved = bool(old and old.resolved)
         if isinstance(layer, MonoKANDense) and key not in shared:
             resolved |= bool(shapes.selected.any())
-        clamp = Clamp(plan.rules[key], bounds, resolved, tuple(dict.fromkeys(claims + record)))
+        claims, mixed = tuple(dict.fromkeys(claims + record)), bool(old and old.with_keras_layers)
+        clamp = Clamp(plan.rules[key], bounds, resolved, claims, is_mixed or mixed)
         if isinstance(layer, MonoKANDense):
             layer.check_clamp(clamp)
         elif clamp.rules.free.all():
             continue
         clamps.append((layer, clamp))
-    return [layer for layer, clamp in clamps if set_clamp(layer, clamp)]
+    return set_clamps(clamps)
 
 
 def clamp_of(layer: keras.Layer) -> Clamp | None:
     return layer.clamp if isinstance(layer, MonoKANDense) else weight_clamp(layer)
 
 
-def set_clamp(layer: keras.Layer, clamp: Clamp) -> bool:
-    """Clamp a layer and project its weights. Return whether its models must be retraced."""
-    is_spline = isinstance(layer, MonoKANDense)
-    stale = layer.set_clamp(clamp) if is_spline else set_weight_clamp(layer, clamp)
-    store_weights_in_use(layer)
-    return stale
+def set_clamps(clamps: Iterable[tuple[keras.Layer, Clamp]]) -> bool:
+    """Clamp layers and project their weights. Return whether any layer's rules have changed."""
+    changed = []
+    for layer, clamp in clamps:
+        is_spline = isinstance(layer, MonoKANDense)
+        if layer.set_clamp(clamp) if is_spline else set_weight_clamp(layer, clamp):
+            changed.append(layer)
+        store_weights_in_use(layer)
+    retrace_models_holding(layer for layer in changed if not isinstance(layer, MonoKANDense))
+    return bool(changed)
 
 
 def store_weights_in_use(layer: keras.Layer) -> None:
@@ -64,11 +72,6 @@ def store_weights_in_use(layer: keras.Layer) -> None:
         layer.project_kernel()
     elif (weight := clampable_weight(layer)) is not None:
         weight.assign(weight_in_use(layer))
-
-
-def has_limits(clamp: Clamp) -> bool:
-    """Whether the clamp has slope limits or bounds, which depend on the scale of the data."""
-    return clamp.output != OPEN or bool(clamp.rules.limited.any())
 
 
 def recorded_claim(record: str) -> Claim:

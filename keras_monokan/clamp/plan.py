@@ -1,6 +1,6 @@
 """Turns the units' directions into rules for each layer, and has the proof check them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -48,20 +48,19 @@ class Plan:
         key = id(step.layer)
         self.layers[key] = step.layer
         before = self.rules.get(key, rules)
-        merged = before & rules
-        if ((merged.low >= merged.high) & ~before.pruned & ~rules.pruned).any():
+        if before.contradicts(rules):
             raise ValueError(
                 f"No clamp can help: some edges of {step.name} would have to obey rules that "
                 "contradict each other. If it is shared, give each use its own layer."
             )
-        self.rules[key] = merged
+        self.rules[key] = before & rules
 
 
-def make_plan(graph: Graph, shapes: Shapes, shared: Mapping[int, str]) -> Plan:
+def make_plan(graph: Graph, shapes: Shapes, shared: Collection[int]) -> Plan:
     """A plan under which the claim holds for all permitted weights. It raises if there is none.
 
     Args:
-        shared: By a layer's id, the name of another model that may rely on its default direction.
+        shared: The ids of the layers whose default direction another model may rely on.
     """
     check_attainable(shapes)
     plan = Plan()

@@ -1,50 +1,48 @@
 """Keeps a new clamp from breaking a shape that a layer has in this model or in another."""
 
-import gc
+from collections import Counter
 
 import keras
 import numpy as np
 
-from keras_monokan._backend.retracing import models_using, nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.layers import MonoKANDense
+from keras_monokan.proof.keras_calls import has_graph, read_call_graph
 from keras_monokan.shapes.arguments import Bounds
 
 
-def shared_with_other_models(model: keras.Model, layers: list[MonoKANDense]) -> dict[int, str]:
-    """For each of `layers` that another model also holds, by its id, that model's name."""
+def shared_with_other_models(model: keras.Model, layers: list[MonoKANDense]) -> set[int]:
+    """The ids of those `layers` that have also been called on tensors from outside `model`.
 
-    def search() -> dict[int, str]:
-        others = [other for other in models_using(layers) if not _is_same_model(model, other)]
-        # Keras keeps a Functional inside each Sequential, whose name would mean nothing to a user.
-        others.sort(key=lambda other: isinstance(other, keras.Sequential))
-        held = {id(layer): other.name for other in others for layer in nested_layers(other)}
-        return {id(layer): held[id(layer)] for layer in layers if id(layer) in held}
-
-    if not layers or not search():
-        return {}
-    gc.collect()  # a model that the user has dropped lives on in reference cycles
-    return search()
-
-
-def _is_same_model(model: keras.Model, other: keras.Model) -> bool:
-    """Whether `other` is `model`, a part of it, or a view of it that adds no spline layer.
-
-    A view holds the model, as a training wrapper does, or starts from the same inputs, as a model
-    of its hidden activations does.
+    A layer records its symbolic calls. Extra calls that start from this model's inputs do not
+    count: a `Sequential` makes them each time that a layer is added.
     """
-    inside = {id(layer): layer for layer in nested_layers(model)}
-    if id(other) in inside:
-        return True
-    held = nested_layers(other)
-    if any(isinstance(layer, MonoKANDense) and id(layer) not in inside for layer in held):
+    called_again = [layer for layer in layers if len(layer.symbolic_inputs) > 1]
+    if not called_again:
+        return set()
+    graphs = [part for part in nested_layers(model) if has_graph(part)]
+    calls = (call for part in graphs for call in read_call_graph(part, part.inputs).calls)
+    uses = Counter(id(call.op) for call in calls)
+
+    def is_shared(layer: MonoKANDense) -> bool:
+        inside = (any(_comes_from(part, x) for part in graphs) for x in layer.symbolic_inputs)
+        return len(layer.symbolic_inputs) > uses[id(layer)] and not all(inside)
+
+    return {id(layer) for layer in called_again if is_shared(layer)}
+
+
+def _comes_from(model: keras.Model, tensor: keras.KerasTensor) -> bool:
+    """Whether `tensor` is computed from the inputs of `model` alone."""
+    try:
+        function = keras.Function(list(model.inputs), [tensor])
+    except ValueError:
         return False
-    inputs = {id(x) for part in inside.values() for x in _inputs(part)}
-    same_inputs = bool(_inputs(other)) and all(id(x) in inputs for x in _inputs(other))
-    return same_inputs or any(layer is model for layer in held)
+    own = set(map(id, model.inputs))
+    return all(id(op.output) in own for op in function.operations if _is_input(op))
 
 
-def _inputs(layer: keras.Layer) -> list[keras.KerasTensor]:
-    return list(getattr(layer, "inputs", None) or []) if isinstance(layer, keras.Model) else []
+def _is_input(op: keras.Operation) -> bool:
+    return isinstance(op, keras.layers.InputLayer)
 
 
 def follows_default(layer: MonoKANDense) -> bool:

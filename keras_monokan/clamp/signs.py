@@ -7,7 +7,7 @@ its units. Every other step makes variables equal or opposite, and a union-find 
 equations. A variable that stays undetermined means "rises".
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import keras
@@ -146,7 +146,7 @@ class SignSolver:
 
     Args:
         facts: What holds of each step whatever training does to the weights.
-        shared: By a layer's id, the name of another model that may rely on its default direction.
+        shared: The ids of the layers whose default direction another model may rely on.
 
     Attributes:
         uses: Every use of a layer that can be clamped, with signs.
@@ -156,7 +156,7 @@ class SignSolver:
     """
 
     def __init__(
-        self, graph: Graph, shapes: Shapes, facts: list[Facts], shared: Mapping[int, str]
+        self, graph: Graph, shapes: Shapes, facts: list[Facts], shared: Collection[int]
     ) -> None:
         self._facts, self._shared = facts, shared
         self.uses: list[LayerUse] = []
@@ -295,9 +295,9 @@ class SignSolver:
                         "have the same directions in all the inputs that both select, or the "
                         "opposite directions in all of them"
                     )
-                if other := self._shared.get(id(step.layer)):
+                if id(step.layer) in self._shared:
                     origin = (
-                        f"on which model {other!r} may rely. Give each model its own layer, or "
+                        "on which another model may rely. Give each model its own layer, or "
                         'give this one monotonicity="none" and constrain both models'
                     )
                 raise ValueError(

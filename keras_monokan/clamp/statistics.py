@@ -1,30 +1,24 @@
 """Recomputes a model's slope limits and bounds when a `Normalization` gets new statistics."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import keras
 import numpy as np
 
-from keras_monokan._backend.retracing import models_using, nested_layers, retrace_models_using
-from keras_monokan._utils.user_warnings import warn_once
-from keras_monokan.clamp.install import (
-    UNRECORDED,
-    clamp_of,
-    has_limits,
-    install,
-    recorded_claim,
-    set_clamp,
+from keras_monokan._backend.models import (
+    known_models_holding,
+    nested_layers,
+    retrace_models_holding,
 )
+from keras_monokan._utils.user_warnings import warn_once
+from keras_monokan.clamp.install import clamp_of, install, recorded_claim, set_clamps
 from keras_monokan.clamp.plan import holds_for_any_weights, make_plan
 from keras_monokan.clamp.shared_layers import follows_default
 from keras_monokan.clamped_layers import ClampedLayer, clamped_class
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.certify import read_claim
-from keras_monokan.shapes.arguments import OPEN
-from keras_monokan.shapes.declaration import Clamp
-from keras_monokan.shapes.edge_rules import EdgeRules
+from keras_monokan.shapes.declaration import UNRECORDED, Clamp
 from keras_monokan.spline.edges import to_numpy
 
 ModelClaims = list[tuple[keras.Model, str]]  # models, each with the record of a claim that it keeps
@@ -38,25 +32,39 @@ class Normalization(ClampedLayer, keras.layers.Normalization):
     """
 
     _first_statistics: Mapping[str, Any] | None = None  # from a config, set in `build`
-    _follows = True  # whether new statistics make it recompute the limits
+    _fitted_to: np.ndarray | None = None  # the mean and variance that the limits were made for
 
     def build(self, input_shape: tuple[int | None, ...]) -> None:
-        self._follows = False
         super().build(input_shape)
         if self._first_statistics is not None:
             for name, value in self._first_statistics.items():
                 weight = getattr(self, f"adapt_{name}")
                 weight.assign(np.reshape(value, weight.shape))
-            self.finalize_state()
-        self._follows = True
+            super().finalize_state()
+        self.note_statistics()
+
+    def adapt(self, data: Any) -> None:
+        self.note_statistics()  # on PyTorch, a `state_dict` changes them without a call
+        super().adapt(data)
+
+    def note_statistics(self) -> None:
+        """Record that the model's limits are right for the statistics in use."""
+        if self.mean is not None:
+            self._fitted_to = np.stack([to_numpy(self.mean), to_numpy(self.variance)])
 
     def finalize_state(self) -> None:
-        claims = claims_that_hold(self) if self._follows else []
-        before = self.saved_clamp()
+        before = self._fitted_to
         super().finalize_state()
-        _copy_statistics(self)
-        if before is not None and before != self.saved_clamp():
-            retrace_models_using([self, *recompute_limits(claims, self.name)])
+        self.note_statistics()
+        if before is None or np.array_equal(before, self._fitted_to):
+            return
+        self.mean, self.variance = (keras.ops.array(part, self.compute_dtype) for part in before)
+        try:
+            claims = claims_that_hold(self)
+        finally:
+            super().finalize_state()
+        retrace_models_holding([self])
+        recompute_limits(claims, self.name)
 
     def saved_clamp(self) -> Mapping[str, Any] | None:
         """The statistics in use, for which the limits were worked out."""
@@ -68,14 +76,12 @@ class Normalization(ClampedLayer, keras.layers.Normalization):
     def load_with_clamp(
         cls, layer: keras.Layer, load_weights: Callable[[], None], saved: Mapping[str, Any] | None
     ) -> None:
+        load_weights()
         if saved is None:
-            load_weights()
             return
-        layer.__class__, layer._follows = cls, False  # the file has the other layers' limits too
-        try:
-            load_weights()
-        finally:
-            layer._follows = True
+        layer.__class__ = cls
+        layer.note_statistics()
+        retrace_models_holding([layer])
         now = layer.saved_clamp()
         if not all(np.allclose(now[name], saved[name], rtol=1e-6, atol=0) for name in saved):
             _warn_of_stale_limits(layer.name, "it was saved with statistics that were not in use")
@@ -98,27 +104,21 @@ def follow_statistics(model: keras.Model) -> None:
     for layer in nested_layers(model):
         if type(layer) is keras.layers.Normalization and layer.input_mean is None:
             layer.__class__ = Normalization
-            _copy_statistics(layer)
-
-
-def _copy_statistics(layer: keras.Layer) -> None:
-    """Copy the statistics, since on PyTorch they are views that would change before the limits."""
-    if layer.mean is not None:
-        layer.mean, layer.variance = keras.ops.copy(layer.mean), keras.ops.copy(layer.variance)
+            layer.note_statistics()
 
 
 def _clamps_with_limits(model: keras.Model) -> list[tuple[keras.Layer, Clamp]]:
     clamps = [(layer, clamp_of(layer)) for layer in nested_layers(model)]
-    return [(layer, clamp) for layer, clamp in clamps if clamp and has_limits(clamp)]
+    return [(layer, clamp) for layer, clamp in clamps if clamp and clamp.has_limits]
 
 
 def claims_that_hold(layer: keras.Layer) -> ModelClaims:
-    """The recorded claims that the clamps keep, in each model that contains `layer`.
+    """The recorded claims that the clamps keep, in each known model that contains `layer`.
 
-    A layer does not know its models, so each recorded claim is tried on each of them.
+    A claim does not record its model, so each recorded claim is tried on each of them.
     """
     claims = []
-    for model in models_using([layer]):
+    for model in known_models_holding([layer]):
         records = {record for _, clamp in _clamps_with_limits(model) for record in clamp.claims}
         for record in sorted(records - {UNRECORDED}):
             try:
@@ -130,10 +130,10 @@ def claims_that_hold(layer: keras.Layer) -> ModelClaims:
     return claims
 
 
-def recompute_limits(claims: ModelClaims, cause: str) -> list[keras.Layer]:
+def recompute_limits(claims: ModelClaims, cause: str) -> None:
     """Drop the limits that only `claims` asked for, and compute them again.
 
-    It returns the layers whose models must be retraced. `cause` is the layer that a warning names.
+    `cause` is the layer that a warning names.
     """
     records = {record for _, record in claims}
     old = {
@@ -141,30 +141,21 @@ def recompute_limits(claims: ModelClaims, cause: str) -> list[keras.Layer]:
         for model, _ in claims
         for layer, clamp in _clamps_with_limits(model)
     }
-    for layer, clamp in old.values():
-        if layer.trainable and clamp.claims and records >= set(clamp.claims):
-            set_clamp(layer, _signs_only(layer, clamp))
-    stale = [layer for layer, _ in old.values()]
+    set_clamps(
+        (layer, clamp.without_limits())
+        for layer, clamp in old.values()
+        if layer.trainable and clamp.claims and records >= set(clamp.claims)
+        if not isinstance(layer, keras.layers.PReLU)  # its limits do not depend on any scale
+    )
     try:
         for model, record in claims:
             graph, shapes = read_claim(model, recorded_claim(record))
             splines = [layer for layer in nested_layers(model) if isinstance(layer, MonoKANDense)]
-            shared = {id(layer): model.name for layer in splines if follows_default(layer)}
-            stale += install(make_plan(graph, shapes, shared), graph, shapes, shared)
+            shared = {id(layer) for layer in splines if follows_default(layer)}
+            install(make_plan(graph, shapes, shared), graph, shapes, shared)
     except ValueError as error:
-        for layer, clamp in old.values():
-            set_clamp(layer, clamp)
+        set_clamps(old.values())
         _warn_of_stale_limits(cause, f"they could not be worked out again ({error})")
-    return stale
-
-
-def _signs_only(layer: keras.Layer, clamp: Clamp) -> Clamp:
-    """The clamp with its directions and curvature, but without slope limits or bounds."""
-    if isinstance(layer, keras.layers.PReLU):  # its limits do not depend on any scale
-        return clamp
-    rules = clamp.rules
-    low, high = np.where(rules.low >= 0, 0, -np.inf), np.where(rules.high <= 0, 0, np.inf)
-    return replace(clamp, rules=EdgeRules.of(low, high, rules.convex, rules.concave), output=OPEN)
 
 
 def _warn_of_stale_limits(name: str, reason: str) -> None:

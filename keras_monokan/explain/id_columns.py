@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from keras import layers, ops
 
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.proof.lookup_ids import valid_ids
 from keras_monokan.proof.step_graph import Graph
 from keras_monokan.proof.steps import EdgeSum, Gather, Opaque, Source

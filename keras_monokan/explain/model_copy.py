@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_monokan import types
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan._backend.threads import TRACING
 from keras_monokan.explain.model_view import ModelView
 from keras_monokan.layers import MonoKANDense

@@ -11,7 +11,7 @@ from keras import ops
 from keras_monokan import types
 from keras_monokan._backend.batches import SMALL_BATCH, predict_in_batches
 from keras_monokan._backend.inference import CompiledFunction
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.explain.id_columns import (

@@ -9,7 +9,6 @@ import keras
 import numpy as np
 
 from keras_monokan import types
-from keras_monokan._backend.retracing import retrace_models_using
 from keras_monokan._utils.progress import progress
 from keras_monokan.compaction.edges import units_in_use, weakest_edges
 from keras_monokan.explain.edge_importance import EdgeStatistics, edge_statistics
@@ -105,7 +104,7 @@ def _pruned_copy(
     return result, PruningReport(
         edges=(_count_edges(view), _count_edges(after)),
         units=(_count_units(view), _count_units(after)),
-        parameters=(view.model.count_params(), after.model.count_params()),
+        parameters=(_count_parameters(view), _count_parameters(after)),
         dropped_inputs=tuple(np.array(view.names)[flat.all(axis=1)].tolist()),
         rms_change=float(np.sqrt(np.mean(change**2))),
         max_change=float(abs(change).max()),
@@ -121,7 +120,6 @@ def _without_weak_edges(
     cuts = _choose_cuts(copy, layers, statistics, matrix, before, tolerance)
     for layer, cut in zip(layers, cuts, strict=True):
         layer.remove_edges(cut)
-    retrace_models_using(layers)
     return _without_dead_units(copy.model)
 
 
@@ -131,6 +129,12 @@ def _pruned_mask(layer: MonoKANDense) -> np.ndarray:
 
 def _count_edges(view: ModelView) -> int:
     return sum(int((~_pruned_mask(layer)).sum()) for layer in view.kan_layers())
+
+
+def _count_parameters(view: ModelView) -> int:
+    """Keras's count, without the variables that hold rules."""
+    rules = sum(layer.stored_rules.shape[0] for layer in view.kan_layers())
+    return view.model.count_params() - rules
 
 
 def _count_units(view: ModelView) -> int:

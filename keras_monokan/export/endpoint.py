@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_monokan._backend.call_override import CallOverride, override_call
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.clamped_layers import ClippedWeightLayer, weight_in_use
 from keras_monokan.export.columns import as_matrix
 from keras_monokan.export.plan import HALF_DTYPES, ExportPlan

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from keras_monokan import types
 from keras_monokan._backend.inference import ModelRunner
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan._utils.sampling import as_model_inputs
 from keras_monokan.export.certified import prove_all, require_distinct_special_values
 from keras_monokan.export.tensor_names import make_unique

@@ -17,7 +17,7 @@ from typing import Any
 import keras
 from keras import KerasTensor, tree
 
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.proof import op_properties
 from keras_monokan.proof.keras_calls import (
     Call,

@@ -4,7 +4,7 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.proof.keras_calls import Call, is_from_keras
 from keras_monokan.proof.steps import Gather, Opaque, Source, Step
 

@@ -4,7 +4,7 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.clamped_layers import keras_type
 from keras_monokan.proof.keras_calls import Call, has_graph, is_from_keras, is_symbolic
 from keras_monokan.proof.lookup_ids import ids_taken_by, is_lookup

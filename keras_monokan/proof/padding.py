@@ -13,7 +13,7 @@ import keras
 import numpy as np
 from keras import layers, tree
 
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.clamped_layers import keras_type
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.keras_calls import Call, describe

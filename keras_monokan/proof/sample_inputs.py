@@ -6,7 +6,7 @@ import keras
 import numpy as np
 
 from keras_monokan._backend.inference import ModelRunner
-from keras_monokan._backend.retracing import nested_layers
+from keras_monokan._backend.models import nested_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.lookup_ids import valid_ids
 from keras_monokan.proof.step_graph import Graph, table_layer

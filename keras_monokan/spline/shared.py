@@ -9,17 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.declaration import NO_SHARED_LIMITS
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline import pointwise
-from keras_monokan.spline.forward import projected_weights
-from keras_monokan.spline.grid import Constant, Curves, Grid, make_grid, straight_through
-from keras_monokan.spline.kernel import W_SPLINE, SlopeStorage
-from keras_monokan.spline.scaling import LayerWeights, Scaling
-from keras_monokan.spline.separate import BaseTerm
-from keras_monokan.spline.torch_paths import Memo
-from keras_monokan.types import Tensor
+from keras_monokan.spline.grid import Curves, Grid
+from keras_monokan.spline.kernel import SlopeStorage
+from keras_monokan.spline.scaling import LayerWeights
 
 
 class FactorRules(NamedTuple):
@@ -60,51 +54,12 @@ def factor_rules(rules: EdgeRules) -> FactorRules:
 
 
 class SharedSplines:
-    """Projects, reads and evaluates a shared layer, with the interface of `SeparateSplines`."""
+    """Projects and reads a shared layer's weights, with the interface of `SeparateSplines`."""
 
-    blocks = None
-
-    def __init__(self, rules: EdgeRules, storage: SlopeStorage) -> None:
-        self.rules, self.storage = rules, storage
-        self.weight_rules = factor_rules(rules).weights
-        self._box = [Constant(self.weight_rules.low), Constant(self.weight_rules.high)]
-        self._restricted = not self.weight_rules.free.all()
-        self._memo: Memo[tuple[Grid, pointwise.PointwiseBasis]] = Memo()
-
-    def totals(
-        self,
-        x: Tensor,
-        weights: LayerWeights,
-        knots: Tensor,
-        scaling: Scaling,
-        base: BaseTerm | None,
-        dtype: str,
-        training: bool,
-    ) -> Tensor:
-        grid, basis = self._memo(knots, self._prepare)
-        controls, level, base_weight = projected_weights(self.storage, weights.kernel, grid)
-        controls = ops.reshape(controls, controls.shape[:2])
-        level, base_weight = ops.reshape(level, (-1,)), ops.reshape(base_weight, (-1,))
-        values = pointwise.evaluate(x, basis, controls, level, training)
-        if base is not None:
-            values = values + base_weight * base(x, (scaling.base_center, scaling.base_scale))
-        matrix = weights.edge_weights
-        if self._restricted:
-            box = (end.like(matrix) for end in self._box)
-            matrix = straight_through(matrix, ops.clip(ops.stop_gradient(matrix), *box))
-        return ops.cast(ops.cast(values, dtype) @ ops.cast(matrix, dtype), x.dtype) + weights.bias
-
-    def _prepare(self, knots: Tensor) -> tuple[Grid, pointwise.PointwiseBasis]:
-        grid = make_grid(knots)
-        return grid, pointwise.make_basis(grid, self.storage.degree)
-
-    def kernel_to_penalize(self, weights: LayerWeights, knots: Tensor, as_curves: bool) -> Tensor:
-        """Return the kernel of an unshared layer that has the same edges."""
-        kernel, matrix = weights.kernel, weights.edge_weights
-        if as_curves and self.storage.rules.bent.any():
-            kernel = self.storage.without_steps(kernel, make_grid(knots))
-        w_spline = kernel[W_SPLINE:] + ops.zeros_like(matrix)
-        return ops.concatenate([kernel[:W_SPLINE] * matrix, w_spline], 0)
+    def __init__(self, rules: EdgeRules, num_knots: int, degree: int) -> None:
+        self.rules = rules
+        spline_rules, self.weight_rules = factor_rules(rules)
+        self.storage = SlopeStorage(spline_rules, num_knots, degree)
 
     def project(self, weights: LayerWeights, grid: Grid) -> LayerWeights:
         matrix = np.clip(weights.edge_weights, self.weight_rules.low, self.weight_rules.high)

@@ -1,5 +1,7 @@
 """Layers that are used twice, in one model or in two."""
 
+import gc
+
 import keras
 import numpy as np
 import pytest
@@ -8,7 +10,6 @@ from keras import layers, ops
 from keras_monokan import MonoKANDense, MonoKANWarning, certify, constrain
 from tests.helpers import assert_moves, normal, scramble, stack, sweeps
 
-pytestmark = pytest.mark.only_on("torch")
 UP = {0: "increasing"}
 TOWERS = {
     "splines": lambda: [MonoKANDense(4), MonoKANDense(3), MonoKANDense(1)],
@@ -27,6 +28,7 @@ def ranker(tower):
     return keras.Model([a, b], ops.sigmoid(tower(a) - tower(b)))
 
 
+@pytest.mark.only_on("torch")
 @pytest.mark.parametrize("kind", TOWERS)
 @pytest.mark.parametrize(
     "claim",
@@ -56,9 +58,9 @@ def test_a_claim_that_a_shared_tower_cannot_keep_is_refused():
 def test_another_model_keeps_the_default_direction_that_it_relies_on():
     head = MonoKANDense(1, name="head")
     first = keras.Sequential([keras.Input((3,)), MonoKANDense(2, UP), head], name="first")
-    with pytest.warns(MonoKANWarning, match="'head' stays increasing.*'first'"):
+    with pytest.warns(MonoKANWarning, match="'head' stays increasing.*another model"):
         second = constrain(stack(2, head), UP)
-    with pytest.raises(ValueError, match=r"contradicts.*'head'.*model 'first' may rely"):
+    with pytest.raises(ValueError, match=r"contradicts.*'head'.*another model may rely"):
         constrain(second, {1: "decreasing"})
     assert certify(scramble(first), UP)
     assert certify(second, UP)
@@ -73,11 +75,12 @@ def test_two_constrained_models_both_keep_their_claims():
     assert certify(first, {0: -1})
 
 
-def test_views_of_a_model_and_dropped_models_do_not_count_as_others():
-    model = stack(2, MonoKANDense(2), MonoKANDense(1))
+def test_views_of_a_model_do_not_count_as_others():
+    model = stack(2)
+    for units in (2, 1):  # each addition calls all the layers again
+        model.add(MonoKANDense(units))
     hidden = keras.Model(model.inputs[0], model.layers[0].output)
     wrapper = stack(2, model, layers.Activation("sigmoid"))
-    stack(2, MonoKANDense(2, UP), model.layers[1])
     constrain(model, {0: -1})
     assert certify(scramble(hidden), {0: -1})
     assert certify(wrapper, {0: -1})
@@ -88,8 +91,38 @@ def test_views_of_a_model_and_dropped_models_do_not_count_as_others():
 def test_new_bounds_never_end_another_models_shapes(earlier):
     head = MonoKANDense(1)
     first = constrain(stack(1, MonoKANDense(2), head), **earlier)
-    with pytest.raises(ValueError, match=f"ends its earlier `{next(iter(earlier))}` in model"):
+    with pytest.raises(
+        ValueError, match=f"ends its earlier `{next(iter(earlier))}` in another model"
+    ):
         constrain(stack(2, head), output_range=(None, 1))
     assert certify(scramble(first), **earlier)
     with pytest.warns(MonoKANWarning, match="ends its earlier"):
         constrain(first, output_range=(None, 1))
+
+
+def test_a_dropped_model_counts_whether_or_not_it_was_collected():
+    model = stack(2, MonoKANDense(2), MonoKANDense(1, name="head"))
+    stack(3, MonoKANDense(2, UP), model.layers[1])
+    gc.collect()
+    with pytest.raises(ValueError, match="another model may rely"):
+        constrain(stack(2, model.layers[1]), {0: -1})
+
+
+@pytest.mark.only_on("tensorflow")
+def test_the_two_models_of_a_feature_space_are_one_model():
+    import tensorflow as tf
+
+    columns = {"income": normal(64, 1), "age": normal(64, 1, seed=1)}
+    space = keras.utils.FeatureSpace({"income": "float_normalized", "age": "float"})
+    space.adapt(tf.data.Dataset.from_tensor_slices(columns).batch(32))
+    encoded = space.get_encoded_features()
+    scores = MonoKANDense(1)(layers.Dense(3)(MonoKANDense(3)(encoded)))
+    training, inference = keras.Model(encoded, scores), keras.Model(space.get_inputs(), scores)
+    training.compile(keras.optimizers.SGD(0.1), "mse")
+    rows = space({name: tf.constant(column) for name, column in columns.items()})
+    training.fit(rows, columns["income"], verbose=0)
+    constrain(inference, {"income": "decreasing"})
+    training.fit(rows, columns["income"], epochs=5, verbose=0)
+    assert certify(inference, {"income": "decreasing"})
+    np.testing.assert_allclose(training.predict_on_batch(rows), inference(columns), atol=1e-5)
+    assert certify(constrain(training, {0: "increasing"}), {0: "increasing"})

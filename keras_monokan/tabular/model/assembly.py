@@ -11,16 +11,14 @@ def build_model(result: TrainingResult) -> TableModel:
     """An encoder, clamped `MonoKANDense` layers with the trained curves, a link, any exposure."""
     arrays = result.network.layers
     layers = [
-        plain_layer(len(trained.bias), trained.knots.shape[1], name=f"kan_{depth}")
+        plain_layer(len(trained.bias), trained.knots.shape[1], f"kan_{depth}", trained.removed)
         for depth, trained in enumerate(arrays)
     ]
     table = TableModel.assemble(result.columns, layers, result.loss.link("link"))
     for layer, trained in zip(layers, arrays, strict=True):
         layer.set_knots(trained.knots)
-        if trained.removed is not None:
-            layer.remove_edges(trained.removed)
     if result.layer_claim is not None:
-        apply_claim(table.model, result.layer_claim, new=True)
+        apply_claim(table.model, result.layer_claim)
     for layer, trained in zip(layers, arrays, strict=True):
         layer.set_curves(trained.curves)
         layer.bias.assign(trained.bias)

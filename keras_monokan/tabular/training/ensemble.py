@@ -212,7 +212,7 @@ class Ensemble:
             link = replace(self.loss, bounds=OPEN).link("link")
             rows = keras.Input((len(self.columns),), dtype="float32")
             encoder = ColumnEncoder(self.columns, name="columns", dtype="float32")
-            apply_claim(keras.Sequential([rows, encoder, *layers, link]), self.claim, new=True)
+            apply_claim(keras.Sequential([rows, encoder, *layers, link]), self.claim)
             rules = [layer.rules for layer in layers]
         rules[0] = rules[0].map(lambda part: part[self.spline_inputs])
         pairs = zip(rules, widths, strict=True)

@@ -23,13 +23,16 @@ class LayerArrays(NamedTuple):
     removed: np.ndarray | None = None  # the edges between members, (inputs, units)
 
 
-def plain_layer(units: int, num_knots: int, name: str) -> MonoKANDense:
+def plain_layer(
+    units: int, num_knots: int, name: str, removed: np.ndarray | None = None
+) -> MonoKANDense:
     """A layer without a base term or directions. It draws from no global seed."""
     return MonoKANDense(
         units,
         "none",
         num_knots=num_knots,
         degree=DEGREE,
+        connections=None if removed is None else ~removed,
         base_activation=None,
         kernel_initializer=NearLinear(seed=0),
         dtype="float32",

@@ -9,6 +9,8 @@ from types import ModuleType
 
 PREFIX = "keras_monokan."
 MOVED = {
+    "_backend.retracing": "_backend.models",
+    "_backend.saved_optimizers": "_compat.saved_optimizers",
     "_utils.batches": "_backend.batches",
     "_utils.compiled": "_backend.inference",
     "_utils.gradients": "_backend.gradients",
@@ -16,11 +18,12 @@ MOVED = {
     "_utils.interception": "_backend.call_override",
     "_utils.jit": "_backend.jit",
     "_utils.notes": "_utils.user_warnings",
-    "_utils.retracing": "_backend.retracing",
+    "_utils.old_paths": "_compat.old_paths",
+    "_utils.retracing": "_backend.models",
     "_utils.threads": "_backend.threads",
     "activations": "shapes.activations",
     "batches": "_backend.batches",
-    "compiled": "_backend.retracing",
+    "compiled": "_backend.models",
     "declaration": "shapes.declaration",
     "directions": "shapes.arguments",
     "explain.drawing": "explain.plots.drawing",
