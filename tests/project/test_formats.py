@@ -19,10 +19,11 @@ from keras_monokan import (
     MonoKANDense,
     MonoKANRegressor,
     MonoKANWarning,
+    adapt,
     certify,
     constrain,
 )
-from tests.helpers import array, assert_close, normal, scramble, stack
+from tests.helpers import BACKEND, array, assert_close, normal, scramble, stack
 
 FOLDER = Path(__file__).with_name("fixtures") / "1"
 pytestmark = pytest.mark.filterwarnings("ignore:Column 'Région' has categories")
@@ -283,3 +284,87 @@ def test_format_3_keeps_a_compact_model_and_its_training_summary():
     assert_close(model.predict(pd.DataFrame(expected["table"])), expected["predictions"])
     assert model.training_summary_ == expected["training_summary"]
     assert model.certify().holds
+
+
+CHECKPOINT_CLAIM = {"monotonicity": {0: -1, 2: -1}, "slope_range": {2: (-3, 0)}}
+every_release = pytest.mark.parametrize("version", ["1", "2", "3"])
+
+
+def checkpointed(version, constrained=True):
+    first = MonoKANDense(2, {0: -1}, num_knots=3, convexity={1: "convex"}, name="first")
+    rest = [layers.Dense(2, name="mix"), MonoKANDense(1, num_knots=3, name="last")]
+    model = keras.Sequential([keras.Input((3,)), first, *rest], name="net")
+    if constrained:
+        constrain(model, **CHECKPOINT_CLAIM)
+    if version == "3":  # the target's scale decides how the slope limit is divided among layers
+        x = (np.random.default_rng(0).normal(size=(64, 3)) * [3, 1, 2] + [5, 0, -1]).astype(
+            "float32"
+        )
+        adapt(model, x, x[:, 1] ** 2 - x[:, 0] / 3 - np.tanh(x[:, 2]))
+    return model
+
+
+def load_checkpoint(model, folder):
+    """Load by the backend's own route, which on JAX is a state tree."""
+    if BACKEND == "torch":
+        import torch
+
+        model.load_state_dict(torch.load(folder / "state_dict.pt"))
+    elif BACKEND == "tensorflow":
+        import tensorflow as tf
+
+        tf.train.Checkpoint(model=model).restore(str(folder / "checkpoint")).expect_partial()
+    else:
+        model.set_state_tree(
+            json.loads((folder / "state_tree.json").read_text(), object_hook=arrays)
+        )
+
+
+def arrays(tree):
+    return {k: np.array(v, "float32") if isinstance(v, list) else v for k, v in tree.items()}
+
+
+@every_release
+def test_a_backends_own_checkpoint_loads_with_the_models_own_rules(version):
+    folder, model = FOLDER.with_name(f"{version}-checkpoints"), checkpointed(version)
+    load_checkpoint(model, folder)
+    assert_predicts_as_saved(model, folder, BACKEND)
+    assert certify(model, CHECKPOINT_CLAIM["monotonicity"])
+
+
+def test_an_old_checkpoint_warns_if_the_model_lacks_its_clamp():
+    with pytest.warns(MonoKANWarning, match="Layer '(first|last)' flattens"):
+        load_checkpoint(checkpointed("3", constrained=False), FOLDER.with_name("3-checkpoints"))
+
+
+@every_release
+def test_a_weight_list_and_a_legacy_h5_file_load(version):
+    folder = FOLDER.with_name(f"{version}-checkpoints")
+    from_list, from_file = checkpointed(version), checkpointed(version)
+    from_list.set_weights(list(np.load(folder / "weights.npz").values()))
+    from_file.load_weights(folder / "model.h5")
+    for model in (from_list, from_file):
+        assert_predicts_as_saved(model, folder, "jax")
+
+
+@every_release
+@needs_recent_keras
+def test_a_whole_model_loads_from_a_legacy_h5_file(version):
+    folder = FOLDER.with_name(f"{version}-checkpoints")
+    model = keras.models.load_model(folder / "model.h5", compile=False)
+    assert_predicts_as_saved(model, folder, "jax")
+
+
+@needs_recent_keras
+def test_pickles_of_version_3_open_whole():
+    folder = FOLDER.with_name("3-pickled")
+    saved = pickle.loads((folder / "objects.pickle").read_bytes())
+    expected = json.loads((folder / "expected.json").read_text())
+    assert_predicts_as_saved(saved["model"], folder, "model")
+    rows = pd.DataFrame(expected["x"], columns=list("abc"), dtype="float32")
+    assert_close(saved["regressor"].predict(rows), expected["regressor"])
+    assert saved["certificate"].holds
+    assert saved["clamp"] == saved["model"].layers[0].clamp
+    for layer, constraint in zip(saved["model"].layers, saved["constraints"], strict=True):
+        kernel = normal(*layer.kernel.shape)
+        assert_close(array(constraint(kernel)), array(layer.kernel.constraint(kernel)))
