@@ -4,10 +4,11 @@ Each backend synchronizes the trainable weights by itself. No backend synchroniz
 each process assigns from its local data, as `adapt` does with the knots.
 """
 
-import gc
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
+from weakref import WeakSet
 
 import keras
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 # Takes this process's array, and returns the arrays of all processes, stacked by rank.
 AllGather = Callable[[np.ndarray], np.ndarray]
 TIMEOUT_SECONDS = 60.0
+_DDP_WRAPPERS: WeakSet[Any] = WeakSet()
 
 
 class ProcessGroup:
@@ -104,6 +106,14 @@ def _tensorflow_all_gather(layer: keras.Layer) -> AllGather | None:
     return gather
 
 
+def note_ddp_wrapper(module: Any, name: str, submodule: Any) -> None:
+    """A PyTorch hook for new submodules. A model has no reference to the DDP that wraps it."""
+    import torch
+
+    if isinstance(module, torch.nn.parallel.DistributedDataParallel):
+        _DDP_WRAPPERS.add(module)
+
+
 def _torch_all_gather(layer: keras.Layer) -> AllGather | None:
     """Return None until DDP wraps the model, since DDP then copies all weights from rank 0."""
     import torch
@@ -111,12 +121,7 @@ def _torch_all_gather(layer: keras.Layer) -> AllGather | None:
 
     if not (dist.is_available() and dist.is_initialized()):
         return None
-    ddp, weight_ids = (
-        torch.nn.parallel.DistributedDataParallel,
-        {id(w.value) for w in layer.weights},
-    )
-    # A model has no reference to its wrapper, so ask the garbage collector for all wrappers.
-    wrappers = (item for item in gc.get_referrers(ddp) if type(item) is ddp)
+    weight_ids, wrappers = {id(w.value) for w in layer.weights}, list(_DDP_WRAPPERS)
     wrapper = next(
         (w for w in wrappers if not weight_ids.isdisjoint(map(id, w.parameters()))), None
     )

@@ -7,10 +7,14 @@
 | `old_checkpoints` | So do their `state_dict`s and TensorFlow checkpoints. |
 | `keras_layer_clamps` | Clamps on Keras's own layers reach files and compiled steps. |
 | `saved_optimizers` | A `.keras` file from PyTorch trains on the other backends. |
+| `install` | `adapt` finds the DDP wrapper that a user has put around a model. |
 
 No wrapper changes what Keras does with other packages' models and files.
 """
 
+import keras
+
+from keras_monokan._backend.processes import note_ddp_wrapper
 from keras_monokan._compat import keras_layer_clamps, old_checkpoints, old_weights
 from keras_monokan._compat.old_paths import keep_old_paths
 from keras_monokan._compat.saved_optimizers import load_optimizers_on_any_backend
@@ -22,3 +26,7 @@ def install() -> None:
     old_checkpoints.install()
     keras_layer_clamps.install()
     load_optimizers_on_any_backend()
+    if keras.backend.backend() == "torch":
+        import torch
+
+        torch.nn.modules.module.register_module_module_registration_hook(note_ddp_wrapper)
