@@ -134,8 +134,11 @@ class ClippedWeightLayer(ClampedLayer):
 
         Keras does not quantize subclasses, and a quantized layer does not run `call`.
         """
-        subclass, weight = type(self), getattr(self, self.weight_name)
-        weight.assign(weight_in_use(self))
+        # Under a quantized policy that has just been set, `kernel` cannot be read.
+        subclass, constraint = type(self), _constraint_of(self)
+        for weight in self.weights:
+            if constraint is not None and isinstance(weight.constraint, WeightClamp):
+                weight.assign(constraint.clip(weight))
         self.__class__ = keras_type(self)
         try:
             self.quantize(*args, **kwargs)

@@ -59,7 +59,7 @@ class MonoKANDense(SplineLayerState):
         degree: 3 for cubic pieces. 2 gives quadratic pieces, which also have a continuous
             slope. They have about half the weights, and are faster.
         shared: Whether all edges from one input share one spline, with one weight per edge.
-            Such a layer has about as many weights as `Dense`. It cannot keep a `slope_range`.
+            Such a layer trains about as many weights as `Dense`. It cannot keep a `slope_range`.
         connections: A boolean array (inputs, units). An edge marked False is always zero.
         base_activation: A non-decreasing activation, or None for no base term.
         activation: A non-decreasing activation for the output.
@@ -117,6 +117,7 @@ class MonoKANDense(SplineLayerState):
         # Inputs and knots stay float32 under mixed precision, which would merge nearby knots.
         kwargs["autocast"] = False
         super().__init__(activity_regularizer=activity_regularizer, **kwargs)
+        _check_policy(self.dtype_policy)
         self.units = check_count(units, "units", 1)
         self.num_knots = check_count(num_knots, "num_knots", 2)
         self.degree = check_degree(degree)
@@ -166,6 +167,11 @@ class MonoKANDense(SplineLayerState):
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         return (*input_shape[:-1], self.units)
+
+    @keras.layers.Layer.dtype_policy.setter
+    def dtype_policy(self, value: keras.DTypePolicy | str) -> None:
+        _check_policy(keras.dtype_policies.get(value))
+        keras.layers.Layer.dtype_policy.fset(self, value)
 
     def edges(self) -> Edges:
         """Return the curves that the layer computes with, after projection, as float64 arrays."""
@@ -290,6 +296,14 @@ class MonoKANDense(SplineLayerState):
         layer = cls(**config)
         layer.restore_state(state)
         return layer
+
+
+def _check_policy(policy: keras.DTypePolicy) -> None:
+    if policy.quantization_mode is not None:
+        raise NotImplementedError(
+            f"A MonoKANDense cannot take the quantized dtype policy {policy.name!r}. Call "
+            "`model.quantize`, which leaves it in floats, or quantize a LiteRT export."
+        )
 
 
 def _check_options(layer: MonoKANDense) -> None:

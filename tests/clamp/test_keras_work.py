@@ -200,3 +200,15 @@ def test_where_a_clamp_cannot_follow_a_warning_says_so(tmp_path):
     with pytest.warns(MonoKANWarning, match="is quantized"):
         model.quantize("int8")
     assert not certify(model, CLAIM)
+
+
+def test_a_quantized_policy_takes_the_clipped_kernel_and_is_refused_by_a_spline():
+    model = scramble(constrain(stack(2, MonoKANDense(4), layers.Dense(1)), CLAIM))
+    before = array(model(X))
+    with pytest.raises(NotImplementedError, match="cannot take the quantized dtype policy"):
+        model.layers[0].dtype_policy = "int8_from_float32"
+    with pytest.raises(NotImplementedError, match="cannot take the quantized dtype policy"):
+        MonoKANDense(1, dtype="int8_from_float32")
+    with pytest.warns(MonoKANWarning, match="is quantized"):
+        model.layers[1].dtype_policy = "int8_from_float32"
+    assert abs(array(model(X)) - before).max() < 0.03 * abs(before).max()
