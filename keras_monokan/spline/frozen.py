@@ -100,7 +100,7 @@ class _FamilySums:
         z = ops.relu6((x - anchor) * scale)
         if self.degree == 2:
             shapes = ramps.power(z, 2)
-        else:  # `ramps.monotone_middle_ramp`, without its `where` and its gradient
+        else:  # the middle ramp, rounded and mirrored so that it is monotone bit for bit
             t = ramps.quantize(z[2:] / RELU6_MAX)
             middle = ops.abs(ops.floor(t + 0.5) - ramps.middle_ramp(ops.minimum(t, 1 - t)))
             shapes = ops.concatenate([ramps.power(z[:2], 3), middle])

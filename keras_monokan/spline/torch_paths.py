@@ -71,7 +71,7 @@ def _scatter_ramps(x: Tensor, lookup: LookupTable) -> tuple[Tensor, Tensor, Tens
     first.add_(beyond.clamp_max(0), alpha=degree / 2)
     torch.mul(right, ramps.power(t, degree), out=second)
     second.add_(beyond.clamp_min_(0), alpha=degree / 2)
-    for out in middle:  # `ramps.monotone_middle_ramp`, without a `where`, which is slow here
+    for out in middle:  # rounded and mirrored to be monotone bit for bit, without a slow `where`
         steps = ramps.steps_for(t)
         t.mul_(steps).floor_().div_(steps)
         half = ramps.middle_ramp(torch.minimum(t, 1 - t))
