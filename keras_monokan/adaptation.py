@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from typing import Any
 
 import keras
 import numpy as np
@@ -256,7 +257,7 @@ def _check_shape(inputs: list[keras.KerasTensor], rows: Rows) -> None:
 
 def _check_lengths(data: Data, y: Data | None) -> None:
     """Check that arrays have equal lengths. A stream's length is unknown until it is read."""
-    parts = [
+    parts: list[Any] = [
         p
         for given in (data, y)
         for p in (given.values() if isinstance(given, Mapping) else [given])
@@ -286,7 +287,7 @@ def _trace_calls(
         for _ in range(6):
             runs.append({})
             model(row)
-    hidden = {}
+    hidden: dict[int, Any] = {}
     for key in runs[0]:
         # A loop may end sooner in some runs, so compare the calls that all runs made.
         calls = zip(*(run[key] for run in runs if key in run), strict=False)

@@ -142,7 +142,7 @@ class MonotoneProjection(keras.constraints.Constraint):
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self if self._owner is None else self._owner.fixed_projection())
+        return dict(vars(self if self._owner is None else self._owner.fixed_projection()))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Rebuild the cached storages, since a pickle may hold those of another release."""

@@ -80,10 +80,13 @@ class SplineLayerState(keras.layers.Layer):
             None, method=self.projection, degree=self.degree
         )
         self.kernel.constraint.follow(self)
-        self.forward_pass = SeparateForward(self.degree, None if self.shared else self.connections)
         if self.shared:
             self.edge_weights.constraint = self._projected_edge_weights
-            self.forward_pass = SharedForward(self.degree)
+        self.forward_pass = (
+            SharedForward(self.degree)
+            if self.shared
+            else SeparateForward(self.degree, self.connections)
+        )
         self._forward_values = ForwardValues()
 
     # Reading.

@@ -89,18 +89,23 @@ class RuleLayout:
         else:
             rest = np.stack([np.where(is_limit(end), end, 0) for end in inner_limits(edges)])
         is_general = (~splines.free if self.paper else splines.bent | splines.limited).any()
-        by_default = np.zeros(self.inputs)
+        by_default: Any = np.zeros(self.inputs)
         if clamp is not None and not clamp.resolved:
             by_default = ((edges.low >= 0) & (clamp.rules.low < 0)).any(axis=1)
+        claims = _claims_checksum(clamp.claims if clamp else ())
         header = _Header(
-            *signature,
-            is_general,
-            *np.isfinite([low, high]),
-            *np.nan_to_num([low, high], posinf=0, neginf=0),
-            clamp is not None,
-            clamp is not None and clamp.resolved,
-            clamp is not None and clamp.with_keras_layers,
-            *_claims_checksum(clamp.claims if clamp else ()),
+            signature_1=signature[0],
+            signature_2=signature[1],
+            is_general=is_general,
+            has_low=np.isfinite(low),
+            has_high=np.isfinite(high),
+            low=low if np.isfinite(low) else 0,
+            high=high if np.isfinite(high) else 0,
+            has_clamp=clamp is not None,
+            resolved=clamp is not None and clamp.resolved,
+            with_keras_layers=clamp is not None and clamp.with_keras_layers,
+            claims_1=claims[0],
+            claims_2=claims[1],
         )
         sections = [np.array(header, float), by_default, rule_codes.to_codes(splines), rest]
         return np.concatenate([np.ravel(section) for section in sections])

@@ -7,7 +7,7 @@ hooks, old ones would lack variables, and new ones would replace a model's own c
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import keras
 import numpy as np
@@ -66,8 +66,9 @@ def _add_load_hooks(module: Any, name: str, parameter: Any) -> None:
     Keras keeps all of a model's parameters in such a dict, so a hook on the layer would never run.
     """
     if name.endswith("/rules") and (store := store_of_parameter(parameter)) is not None:
+        layer = cast(MonoKANDense, store.layer)
         without_rules: list[MonoKANDense] = []
-        module.register_load_state_dict_pre_hook(partial(_before_load, store.layer, without_rules))
+        module.register_load_state_dict_pre_hook(partial(_before_load, layer, without_rules))
         module.register_load_state_dict_post_hook(partial(_after_load, without_rules))
 
 

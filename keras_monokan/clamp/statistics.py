@@ -56,7 +56,7 @@ class Normalization(ClampedLayer, keras.layers.Normalization):
         before = self._fitted_to
         super().finalize_state()
         self.note_statistics()
-        if before is None or np.array_equal(before, self._fitted_to):
+        if before is None or (before == self._fitted_to).all():
             return
         self.mean, self.variance = (keras.ops.array(part, self.compute_dtype) for part in before)
         try:

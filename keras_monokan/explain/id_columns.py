@@ -68,7 +68,7 @@ class IdColumn(IntegerColumn):
 
 
 @dataclass(frozen=True)
-class TextColumn(IdColumn):
+class StringColumn(IdColumn):
     """An input that takes strings. Each distinct string is one id."""
 
     def check(self, values: np.ndarray, name: str, argument: str) -> None:
@@ -79,7 +79,7 @@ class TextColumn(IdColumn):
                     'Give strings, with "" for a missing value.'
                 )
 
-    def including(self, values: np.ndarray) -> "TextColumn":
+    def including(self, values: np.ndarray) -> "StringColumn":
         ids = (*self.ids, *sorted(set(map(str, values)) - set(self.ids)))
         return replace(self, ids=ids, levels=ids)
 
@@ -111,7 +111,7 @@ def input_columns(graph: Graph) -> list[Column]:
             if counts[entry]:
                 low, high = 0, min(int(counts[entry]) - 1, high)
             if dtype == "string":
-                columns.append(TextColumn(key, "category"))
+                columns.append(StringColumn(key, "category"))
             elif dtype == "bool":
                 columns.append(IdColumn(key, "category", low=0, high=1).including(np.arange(2)))
             elif counts[entry] or ("int" in dtype and hidden[entry]):

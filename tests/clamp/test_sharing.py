@@ -96,8 +96,9 @@ def test_new_bounds_never_end_another_models_shapes(earlier):
     ):
         constrain(stack(2, head), output_range=(None, 1))
     assert certify(scramble(first), **earlier)
+    alone = constrain(stack(1, MonoKANDense(2), MonoKANDense(1)), **earlier)
     with pytest.warns(MonoKANWarning, match="ends its earlier"):
-        constrain(first, output_range=(None, 1))
+        constrain(alone, output_range=(None, 1))
 
 
 def test_a_dropped_model_counts_whether_or_not_it_was_collected():
