@@ -88,7 +88,11 @@ def base_term(
         return ops.cast(activation(z), x.dtype)
     if plain:
         return ops.sigmoid(z)
-    return straight_through(ops.sigmoid(z), monotone_sigmoid(ops.stop_gradient(z)))
+    fixed = ops.stop_gradient(z)
+    # The limits change nothing here. They hold `z` in place in LiteRT's 16-bit and 8-bit models,
+    # which cannot represent the number of steps.
+    rounded = ops.minimum(ops.maximum(ramps.quantize(fixed), fixed - 2**-10), fixed + 2**-10)
+    return straight_through(ops.sigmoid(z), _logistic(rounded))
 
 
 def monotone_sigmoid(z: Tensor) -> Tensor:
@@ -97,10 +101,11 @@ def monotone_sigmoid(z: Tensor) -> Tensor:
     TensorFlow's sigmoid sometimes falls in its last bit. This one first rounds `z` to a fixed step,
     which changes `exp` by more than its rounding error.
     """
-    # The limits change nothing here. They hold `z` in place in LiteRT's 16-bit and 8-bit models,
-    # which cannot represent the number of steps.
-    rounded = ops.minimum(ops.maximum(ramps.quantize(z), z - 2**-10), z + 2**-10)
-    return 1 / (1 + ops.exp(-rounded))
+    return _logistic(ramps.quantize(z))
+
+
+def _logistic(z: Tensor) -> Tensor:
+    return 1 / (1 + ops.exp(-z))
 
 
 def _in_blocks(part: Tensor, num_blocks: int | None) -> Tensor:

@@ -17,7 +17,7 @@ from keras import ops
 from keras_monokan.spline import ramps
 from keras_monokan.spline.blocks import find_blocks
 from keras_monokan.spline.edges import Edges
-from keras_monokan.spline.evaluate import base_term, monotone_sigmoid
+from keras_monokan.spline.evaluate import monotone_sigmoid
 from keras_monokan.spline.ramp_tables import RELU6_MAX, Intervals
 from keras_monokan.spline.ranges import is_straight
 from keras_monokan.types import Tensor
@@ -33,10 +33,12 @@ def frozen_totals(edges: Edges, degree: int, dtypes: tuple[str, str]) -> Callabl
         return splines
     if activation is keras.activations.sigmoid:
         activation = monotone_sigmoid  # an export needs no gradient
-    scaling = np.stack([edges.base_center, edges.base_scale]).astype(dtypes[0])
 
     def totals(x: Tensor) -> Tensor:
-        base = base_term(x, ops.convert_to_tensor(scaling), activation, False)
+        center, scale = (
+            _constant(part, dtypes[0]) for part in (edges.base_center, edges.base_scale)
+        )
+        base = ops.cast(activation((x - center) / scale), x.dtype)
         return splines(x) + base @ ops.convert_to_tensor(edges.base_weight.astype(dtypes[0]))
 
     return totals
