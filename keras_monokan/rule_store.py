@@ -103,14 +103,14 @@ class RuleStore:
             return self._state_of(known).constants
         vector = ops.stop_gradient(ops.convert_to_tensor(value))
         declared = self._declared_vector.like(vector)
-        is_valid = ops.all(ops.abs(vector[:2] - declared[:2]) < TOLERANCE)
+        is_valid = ops.sum(ops.abs(vector[:2] - declared[:2]), 0) < TOLERANCE
         return self._layout.trace(ops.where(is_valid, vector, declared), self._storages)
 
     def _state_of(self, vector: np.ndarray) -> RuleState:
         for state in (self._written, self._read):
             if np.array_equal(vector, state.vector):
                 return state
-        if not (abs(vector[:2] - self._signature) < TOLERANCE).all():
+        if not abs(vector[:2] - self._signature).sum() < TOLERANCE:
             return self._declared
         rules = self._decode(vector)
         if rules is None:

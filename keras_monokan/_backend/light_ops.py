@@ -33,7 +33,7 @@ def _direct_torch_ops() -> dict[str, Any]:
 
     def take(x: Tensor, indices: Tensor, axis: int) -> Tensor:
         """Plain indexing. Keras's `take` uses an op that ONNX lacks."""
-        return x[(slice(None),) * axis + (indices.to(x.device),)]
+        return x[(slice(None),) * axis + (indices.to(x.device, torch.int64),)]
 
     return {
         "abs": torch.abs,
