@@ -100,6 +100,9 @@ OPERATIONS = st.one_of(
 
 
 @pytest.mark.filterwarnings("ignore:Skipping variable loading for optimizer")
+@pytest.mark.filterwarnings(
+    "ignore:Layer .* has shapes or a clamp that the loaded weights were not"
+)
 @settings(max_examples=25 if BACKEND == "torch" else 4)
 @given(
     st.lists(st.sampled_from(list(HIDDEN)), min_size=1, max_size=3),

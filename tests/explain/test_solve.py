@@ -62,7 +62,7 @@ def test_roots_agree_with_brents_method_and_the_model_is_traced_once(monkeypatch
     targets = [exact([a, b, c]) for (a, _, c), b in zip(x, [-1, 0.5, 300, -1e5], strict=True)]
     calls = []
     monkeypatch.setattr(runtime_probe, "find_contradiction", lambda *_: None)
-    monkeypatch.setattr(MonoKANDense, "totals", counting(MonoKANDense.totals, calls))
+    monkeypatch.setattr(MonoKANDense, "step_rules", counting(MonoKANDense.step_rules, calls))
     solved = solve(model, x, 1, targets)
     assert 0 < len(calls) <= (40 if keras.backend.backend() == "torch" else 2)
     for (a, _, c), target, value in zip(x, targets, solved, strict=True):

@@ -290,12 +290,11 @@ CHECKPOINT_CLAIM = {"monotonicity": {0: -1, 2: -1}, "slope_range": {2: (-3, 0)}}
 every_release = pytest.mark.parametrize("version", ["1", "2", "3"])
 
 
-def checkpointed(version, constrained=True):
+def checkpointed(version, claim=CHECKPOINT_CLAIM):
     first = MonoKANDense(2, {0: -1}, num_knots=3, convexity={1: "convex"}, name="first")
     rest = [layers.Dense(2, name="mix"), MonoKANDense(1, num_knots=3, name="last")]
     model = keras.Sequential([keras.Input((3,)), first, *rest], name="net")
-    if constrained:
-        constrain(model, **CHECKPOINT_CLAIM)
+    constrain(model, **claim)
     if version == "3":  # the target's scale decides how the slope limit is divided among layers
         x = (np.random.default_rng(0).normal(size=(64, 3)) * [3, 1, 2] + [5, 0, -1]).astype(
             "float32"
@@ -332,9 +331,10 @@ def test_a_backends_own_checkpoint_loads_with_the_models_own_rules(version):
     assert certify(model, CHECKPOINT_CLAIM["monotonicity"])
 
 
-def test_an_old_checkpoint_warns_if_the_model_lacks_its_clamp():
-    with pytest.warns(MonoKANWarning, match="Layer '(first|last)' flattens"):
-        load_checkpoint(checkpointed("3", constrained=False), FOLDER.with_name("3-checkpoints"))
+def test_an_old_checkpoint_warns_if_the_model_has_another_clamp():
+    model = checkpointed("3", {"monotonicity": {2: 1}})
+    with pytest.warns(MonoKANWarning, match="Layer 'first' flattens .* input 2"):
+        load_checkpoint(model, FOLDER.with_name("3-checkpoints"))
 
 
 @every_release

@@ -110,7 +110,7 @@ def test_a_negative_batch_normalization_scale_turns_the_direction():
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
-@pytest.mark.parametrize("index", range(6))
+@pytest.mark.parametrize("index", [0, 1, 2, 3, 5, 6])  # the rules, at 4, take no such value
 def test_weights_that_are_not_finite_are_never_certified(index, value):
     model = stack(2, MonoKANDense(2), layers.Dense(1, kernel_initializer="ones"))
     weights = model.get_weights()
