@@ -37,6 +37,11 @@ def parse_claims(single: Claim, claims: Sequence[Mapping[str, Any]] | None) -> l
                     f"`claims[{index}]` has the key {key!r}, which is no argument of `certify`. "
                     + hint(key, names)
                 )
+        if Claim(**claim).is_empty:
+            raise ValueError(
+                f"`claims[{index}]` has no shape. Give it `monotonicity`, `convexity`, "
+                "`slope_range` or `output_range`."
+            )
     return [Claim(**claim) for claim in claims]
 
 

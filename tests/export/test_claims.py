@@ -68,6 +68,7 @@ def test_the_file_is_probed_for_a_later_claim_too(model):
         ({"claims": [CLAIMS[0], {"monotonicity": {0: 1}}]}, ValueError, r"claims\[1\].*not hold"),
         ({"claims": [{"output": "up"}]}, ValueError, "Did you mean 'outputs'"),
         ({"claims": CLAIMS, "outputs": "up"}, ValueError, "Both `claims` and `outputs`"),
+        ({"claims": [{"outputs": "up"}]}, ValueError, r"claims\[0\]` has no shape"),
         ({"claims": []}, ValueError, "`claims` is empty"),
         ({"claims": CLAIMS[0]}, TypeError, "must be a list of dicts"),
     ],
