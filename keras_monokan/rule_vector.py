@@ -5,7 +5,7 @@ survives what users do to all the weights of a model, such as averaging them or 
 
 | section | length | holds |
 | --- | --- | --- |
-| header | 12 | the fields of `_Header` |
+| header | 13 | the fields of `_Header` |
 | by default | inputs | 1 for an input that increases only because `monotonicity` is unset |
 | spline codes | splines | the code of each spline (see `shapes/rule_codes.py`) |
 | full layer | 2 * edges | the `inner_limits` of the edges, or 0 where there is no limit |
@@ -48,6 +48,7 @@ class _Header(NamedTuple):
     with_keras_layers: Any
     claims_1: Any  # with the next, a checksum of `Clamp.claims`
     claims_2: Any
+    mean_log_limit: Any  # shows whether the slope limits have been changed, as by averaging
 
 
 class LayerRules(NamedTuple):
@@ -106,6 +107,7 @@ class RuleLayout:
             with_keras_layers=clamp is not None and clamp.with_keras_layers,
             claims_1=claims[0],
             claims_2=claims[1],
+            mean_log_limit=0 if self.shared else _mean_log(rest),
         )
         sections = [np.array(header, float), by_default, rule_codes.to_codes(splines), rest]
         return np.concatenate([np.ravel(section) for section in sections])
@@ -134,15 +136,18 @@ class RuleLayout:
             added = EdgeRules.of(
                 np.where(freed, -np.inf, edges.low), edges.high, edges.convex, edges.concave
             )
-            is_known = _close(fields[-2:], _claims_checksum(known_claims))
+            stored = np.array([header.claims_1, header.claims_2])
+            # The mean of two sets of limits need not keep the claim that each of them keeps.
+            is_intact = self.shared or abs(_mean_log(rest) - header.mean_log_limit) < 2e-6
+            is_known = is_intact and _close(stored, _claims_checksum(known_claims))
             claims = known_claims if is_known else (UNRECORDED,)
-            if _close(fields[-2:], _claims_checksum(())):
+            if _close(stored, _claims_checksum(())):
                 claims = ()
             resolved, mixed = bool(header.resolved > 0.5), bool(header.with_keras_layers > 0.5)
             clamp = Clamp(added, (low, high), resolved, claims, mixed)
         rules = LayerRules(edges, (low, high), clamp)
         again = self.encode(rules, fields[:2])
-        again[len(fields) - 2 : len(fields)] = fields[-2:]
+        again[len(fields) - 3 : len(fields)] = fields[-3:]  # these only identify the claims
         return rules if _close(vector, again) else None
 
     def trace(
@@ -171,6 +176,10 @@ def checksum(data: bytes) -> list[int]:
 
 def _claims_checksum(claims: tuple[str, ...]) -> list[int]:
     return checksum("".join(sorted(claims)).encode())
+
+
+def _mean_log(limits: np.ndarray) -> float:
+    return float(np.log(abs(limits[limits != 0])).mean()) if limits.any() else 0.0
 
 
 def _close(first: np.ndarray, second: Sequence[float] | np.ndarray) -> bool:

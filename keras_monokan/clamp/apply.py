@@ -11,7 +11,6 @@ from keras_monokan.clamp.install import install
 from keras_monokan.clamp.plan import Plan, make_plan
 from keras_monokan.clamp.shared_layers import (
     follows_default,
-    shape_lost_by_clipping,
     shared_with_other_models,
 )
 from keras_monokan.clamp.statistics import follow_statistics
@@ -21,6 +20,7 @@ from keras_monokan.proof.certify import read_claim
 from keras_monokan.proof.step_graph import is_wrapper, keras_model
 from keras_monokan.shapes.arguments import OPEN
 from keras_monokan.shapes.claim import Claim
+from keras_monokan.shapes.declaration import shape_lost_by_clipping
 
 AnyModel = TypeVar("AnyModel", bound=types.Model)
 
@@ -107,7 +107,7 @@ def _check_new_bounds(plan: Plan, shared: set[int]) -> list[str]:
     notes = []
     for key, bounds in plan.bounds.items():
         layer = plan.layers[key]
-        if lost := shape_lost_by_clipping(layer, bounds):
+        if lost := shape_lost_by_clipping(layer.rules, layer.bounds, bounds):
             note = f"`output_range` clips layer {layer.name!r}, which ends its earlier `{lost}`"
             if key in shared:
                 raise ValueError(f"{note} in another model. Give each model its own layer.")

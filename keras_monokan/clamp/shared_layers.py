@@ -1,14 +1,12 @@
-"""Keeps a new clamp from breaking a shape that a layer has in this model or in another."""
+"""Finds the layers whose default direction another model may rely on."""
 
 from collections import Counter
 
 import keras
-import numpy as np
 
 from keras_monokan._backend.models import nested_layers
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.proof.keras_calls import has_graph, read_call_graph
-from keras_monokan.shapes.arguments import Bounds
 
 
 def shared_with_other_models(model: keras.Model, layers: list[MonoKANDense]) -> set[int]:
@@ -48,14 +46,3 @@ def _is_input(op: keras.Operation) -> bool:
 def follows_default(layer: MonoKANDense) -> bool:
     """Whether the layer increases only because its `monotonicity` is unset."""
     return layer.monotonicity is None and not (layer.clamp and layer.clamp.resolved)
-
-
-def shape_lost_by_clipping(layer: MonoKANDense, bounds: Bounds) -> str | None:
-    """Which of the layer's present shapes its output would lose within these new bounds."""
-    rules = layer.rules
-    floor, ceiling = np.not_equal(bounds, layer.bounds) & np.isfinite(bounds)
-    if (floor or ceiling) and ((rules.low > 0) | (rules.high < 0)).any():
-        return "slope_range"
-    if (ceiling and rules.convex.any()) or (floor and rules.concave.any()):
-        return "convexity"
-    return None

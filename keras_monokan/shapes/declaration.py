@@ -88,7 +88,9 @@ class Clamp:
             own = own.without_limits()
         rules = own.rules & loaded.rules
         low, high = max(own.output[0], loaded.output[0]), min(own.output[1], loaded.output[1])
-        if low >= high or own.rules.contradicts(loaded.rules):
+        if low >= high or own.rules.contradicts(loaded.rules) or (rules.low > rules.high).any():
+            return None
+        if any(shape_lost_by_clipping(c.rules, c.output, (low, high)) for c in (own, loaded)):
             return None
         return Clamp(
             rules,
@@ -121,6 +123,16 @@ class Clamp:
     @classmethod
     def from_bytes(cls, stored: np.ndarray) -> "Clamp":
         return cls.from_config(json.loads(np.asarray(stored, dtype=np.uint8).tobytes()))
+
+
+def shape_lost_by_clipping(rules: EdgeRules, bounds: Bounds, new_bounds: Bounds) -> str | None:
+    """Which shape a layer's output would lose if its `bounds` became `new_bounds`, if any."""
+    floor, ceiling = np.not_equal(new_bounds, bounds) & np.isfinite(new_bounds)
+    if (floor or ceiling) and ((rules.low > 0) | (rules.high < 0)).any():
+        return "slope_range"
+    if (ceiling and rules.convex.any()) or (floor and rules.concave.any()):
+        return "convexity"
+    return None
 
 
 def effective_rules(
