@@ -120,10 +120,11 @@ def test_random_constrained_models_are_restored_into_a_model_that_has_run(option
         for restored, original in zip(target.layers, source.layers, strict=True):
             assert np.allclose(restored.rules.low, original.rules.low)
         assert_stored_weights_are_projected(target)
+        assert (target.train_function, target.predict_function) == steps
         assert certify(target, **claim)
+        target.predict_function = steps[1]  # `certify` has made a new one
 
     restore()
-    assert (target.train_function, target.predict_function) == steps
 
 
 @pytest.mark.parametrize("claim", CLAIMS[1::3])
@@ -184,6 +185,43 @@ def test_the_same_claim_takes_the_limits_of_the_loaded_scale_in_silence(route, t
     assert source.layers[0].rules != target.layers[0].rules
     route(scramble(source), target, tmp_path)
     assert_close(array(target(X)), array(source(X)))
+
+
+@pytest.mark.parametrize("own", [{"slope_range": {0: (0.5, 1)}}, {"convexity": {0: "convex"}}])
+def test_loaded_bounds_never_end_a_models_own_shape(own):
+    target = constrain(build(), **own)
+    with pytest.warns(MonoKANWarning, match="clamp of layer 'last' contradicts|may differ"):
+        target.set_weights(constrain(build(), output_range=(None, 0.5)).get_weights())
+    assert certify(scramble(target), **own)
+
+
+@pytest.mark.parametrize("ratio", [1.1, 3])
+def test_the_mean_of_limits_for_two_scales_does_not_replace_a_models_own(ratio):
+    limit = {"slope_range": {0: (0, 0.5)}}
+    first, second, target = (constrain(build(), **limit) for _ in range(3))
+    adapt(first, X, 5 * Y), adapt(second, X, 5 * ratio * Y)
+    pairs = zip(first.get_weights(), second.get_weights(), strict=True)
+    with pytest.warns(MonoKANWarning, match="may differ"):
+        target.set_weights([(a + b) / 2 for a, b in pairs])
+    assert certify(scramble(target, exponents=(2, 2)), **limit)
+
+
+@every_route
+@pytest.mark.parametrize("constrained", [False, True])
+def test_a_normalization_uses_the_loaded_statistics(route, constrained, tmp_path):
+    def normalized():
+        stack = [layers.Normalization(name="scaler"), MonoKANDense(1, num_knots=2, name="last")]
+        return keras.Sequential([keras.Input((3,)), *stack], name="net")
+
+    limit = {"slope_range": {0: (-2, -0.5)}}
+    source, target = constrain(normalized(), **limit), normalized()
+    source.layers[0].adapt(20 * X + 3)
+    if constrained:
+        constrain(target, **limit)
+    target.predict_on_batch(X)
+    route(source, target, tmp_path)
+    assert_close(target.predict_on_batch(X), array(source(X)), 1e-4)
+    assert certify(target, **limit)
 
 
 def test_a_clamp_that_was_only_loaded_leaves_with_its_weights():

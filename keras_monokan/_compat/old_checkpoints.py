@@ -14,6 +14,7 @@ import numpy as np
 
 from keras_monokan._compat.old_weights import warn_if_flattened, with_gains
 from keras_monokan._compat.wrapping import wrap
+from keras_monokan.clamp.statistics import use_loaded_statistics
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.rule_store import store_of_parameter
 from keras_monokan.spline.edges import to_numpy
@@ -46,9 +47,11 @@ def _read_checkpoint(
         return status
     parts = tf.train.TrackableView(checkpoint).descendants()
     layers = [part for part in parts if isinstance(part, MonoKANDense) and part.built]
-    if any("/stored_rules/" in key for key in keys):
-        for layer in layers:
-            layer.stored_rules.assign(layer.stored_rules.numpy())
+    has_rules = any("/stored_rules/" in key for key in keys)
+    for layer in layers:  # `assign` reconciles the loaded rules with the model's own
+        layer.stored_rules.assign(layer.stored_rules.numpy())
+    use_loaded_statistics(parts)
+    if has_rules:
         return status
     # In version 0.1.0, the base scaling followed from the knots, so the knots identify it.
     for key in (key for key in keys if key.endswith(KNOTS_KEY)):

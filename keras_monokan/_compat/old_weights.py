@@ -3,6 +3,8 @@
 Keras checks the number and the shapes of these weights without calling a method of the layer. Up to
 version 0.2.0 a layer had no variable `rules`, so it keeps its own. Version 0.1.0 had the variable
 `base_scaling` in place of `scaling`, which adds the gains.
+
+Beside a `MonoKANDense`, the wrappers also put a `Normalization`'s loaded statistics to use.
 """
 
 import shutil
@@ -19,6 +21,7 @@ import numpy as np
 from keras_monokan._backend.models import nested_layers
 from keras_monokan._compat.wrapping import wrap
 from keras_monokan._utils.user_warnings import warn_once
+from keras_monokan.clamp.statistics import use_loaded_statistics
 from keras_monokan.layer_files import changed_curves_notes
 from keras_monokan.layers import MonoKANDense
 from keras_monokan.rule_store import RuleVariable
@@ -58,25 +61,33 @@ def _set_weights(
     keras_set: Callable[..., None], model: keras.Layer, weights: Sequence[Any]
 ) -> None:
     layers = _spline_layers(model)
-    if not layers or len(weights) != len(model.weights) - len(layers):
-        keras_set(model, weights)
-        return
+    is_old = bool(layers) and len(weights) == len(model.weights) - len(layers)
+    keras_set(model, _completed(model, layers, weights) if is_old else weights)
+    if layers:
+        use_loaded_statistics(nested_layers(model))
+    if is_old:
+        warn_if_flattened(layers)
+
+
+def _completed(model: keras.Layer, layers: list[MonoKANDense], weights: Sequence[Any]) -> list[Any]:
+    """Add the model's own rules to an old weight list, and gains of 1 if it has none."""
     units = {id(layer.scaling): layer.units for layer in layers}
     old, complete = iter(weights), []
     for variable in model.weights:
         value = variable.numpy() if isinstance(variable, RuleVariable) else next(old)
         is_base_scaling = id(variable) in units and len(value.shape) == 2 and value.shape[0] == 2
         complete.append(with_gains(value, units[id(variable)]) if is_base_scaling else value)
-    keras_set(model, complete)
-    warn_if_flattened(layers)
+    return complete
 
 
 def _set_state_tree(
     keras_set: Callable[..., None], model: keras.Model, state_tree: Mapping[str, Any]
 ) -> None:
     keras_set(model, state_tree)
-    without_rules = []
-    for layer in _spline_layers(model):
+    layers, without_rules = _spline_layers(model), []
+    if layers:
+        use_loaded_statistics(nested_layers(model))
+    for layer in layers:
         saved = state_tree.get("non_trainable_variables", {})
         for name in layer.knots.path.split("/")[:-1]:
             saved = saved.get(name, {})

@@ -1,6 +1,6 @@
 """Recomputes a model's slope limits and bounds when a `Normalization` gets new statistics."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import keras
@@ -105,6 +105,23 @@ def follow_statistics(model: keras.Model) -> None:
         if type(layer) is keras.layers.Normalization and layer.input_mean is None:
             layer.__class__ = Normalization
             layer.note_statistics()
+
+
+def use_loaded_statistics(layers: Iterable[keras.Layer]) -> None:
+    """Make each `Normalization` among `layers` compute with the values of its variables.
+
+    Keras does that after it loads a file, but not after it copies variables.
+    """
+    for layer in layers:
+        if (
+            isinstance(layer, keras.layers.Normalization)
+            and layer.built
+            and layer.input_mean is None
+        ):
+            before = [to_numpy(layer.mean), to_numpy(layer.variance)]
+            layer.finalize_state()
+            if not np.array_equal(before, [to_numpy(layer.mean), to_numpy(layer.variance)]):
+                retrace_models_holding([layer])
 
 
 def _clamps_with_limits(model: keras.Model) -> list[tuple[keras.Layer, Clamp]]:
