@@ -49,7 +49,15 @@ def example_of_each_code() -> EdgeRules:
 
 
 def sign_bounds(signs: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the lower and upper bounds, each zero or infinite, for a tensor of sign classes."""
-    zero, middle = ops.zeros_like(signs), (INCREASING + PRUNED) / 2
+    """Return the lower and upper bounds for a tensor of sign classes. Each is zero or `far_for`."""
+    zero, middle, far = ops.zeros_like(signs), (INCREASING + PRUNED) / 2, far_for(signs)
     never_falls, never_rises = ops.abs(signs - middle) < 1, signs > middle
-    return ops.where(never_falls, zero, zero - np.inf), ops.where(never_rises, zero, zero + np.inf)
+    return ops.where(never_falls, zero, zero - far), ops.where(never_rises, zero, zero + far)
+
+
+def far_for(tensor: Tensor) -> float:
+    """Return the number that stands for an open bound.
+
+    It is finite, since tf2onnx turns `where` into products, in which an infinity would give NaN.
+    """
+    return float(np.finfo("float64" if "float64" in str(tensor.dtype) else "float32").max) / 4

@@ -61,9 +61,9 @@ def assert_onnx_agrees(model, path, batch_size=None):
         np.testing.assert_allclose(outputs, array(model(x)), rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.only_on("torch")
+@pytest.mark.only_on("tensorflow", "torch")
 @pytest.mark.parametrize("name", OPTIONS)
-def test_onnx_from_pytorch_takes_any_batch_size(name, tmp_path):
+def test_onnx_takes_any_batch_size(name, tmp_path):
     assert_onnx_agrees(curved_model(X, **OPTIONS[name]), tmp_path / "model.onnx")
 
 
