@@ -163,9 +163,9 @@ class RuleLayout:
         else:
             limits = ops.reshape(rest, (2, self.inputs, self.units))
         is_general = ops.reshape(is_general, ()) > 0.5
-        return TracedRules(
-            storages, codes, limits, weight_signs, is_general, has_bounds > 0.5, bounds
-        )
+        far = ops.zeros_like(bounds[:1]) + np.inf
+        bounds = ops.where(has_bounds > 0.5, bounds, ops.concatenate([-far, far], 0))
+        return TracedRules(storages, codes, limits, weight_signs, is_general, bounds)
 
 
 def checksum(data: bytes) -> list[int]:

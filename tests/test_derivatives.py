@@ -31,11 +31,10 @@ def cases(*where_compiled):
 
 def make(degree, blocks):
     """A layer with uneven knots, and rows at its knots, between them and on both tails."""
-    layer = MonoKANDense(4, "none", num_knots=4, degree=degree)
+    connections = np.kron(np.eye(2), np.ones((2, 2))) if blocks else None
+    layer = MonoKANDense(4, "none", num_knots=4, degree=degree, connections=connections)
     layer.adapt(np.exp(normal(200, 4) / 2))
     scramble(layer)
-    if blocks:
-        layer.remove_edges(np.kron(1 - np.eye(2), np.ones((2, 2))) > 0)
     knots = layer.edges().knots.T
     between = 0.7 * knots[:-1] + 0.3 * knots[1:]
     x = np.concatenate([knots[:-1], between, knots[:1] - 1, knots[-1:] + 1])
@@ -244,3 +243,10 @@ def test_a_shared_layers_weight_gradient_is_that_of_finite_differences(degree, r
         values = layer(z, training=True)
         (slopes,) = torch.autograd.grad(values.sum(), z, create_graph=True)
         check(torch.autograd.grad((values**2 + slopes**2).sum(), layer.kernel.value)[0], expected)
+
+
+def test_forward_mode_in_the_weights():
+    layer, x = make(3, False)
+    f = pure(layer, training=True)
+    actual = compiled(forward(lambda kernel: f(kernel, tensor(x))))(tensor(array(layer.kernel)))
+    check(actual, by_differences(layer, lambda: array(layer(x))).sum(axis=(0, 1, 2)))

@@ -5,7 +5,6 @@ import numpy as np
 
 from keras_monokan._backend.light_ops import ops
 from keras_monokan.shapes.arguments import Bounds
-from keras_monokan.spline.grid import straight_through
 from keras_monokan.types import Tensor
 
 CLIP_LEAK = 0.05
@@ -13,13 +12,14 @@ CLIP_LEAK = 0.05
 
 def leaky_clip(x: Tensor, bounds: Bounds) -> Tensor:
     """Clip `x`, but keep a small gradient outside the bounds so that training can move it back."""
-    clipped = ops.clip(x, *bounds)
-    return straight_through(clipped + CLIP_LEAK * (x - clipped), clipped)
+    return leak_gradient(x, ops.clip(x, *bounds))
 
 
-def leak_gradient(x: Tensor, clipped: Tensor, is_outside: Tensor) -> Tensor:
-    """Return `clipped` with the gradient that `leaky_clip` would give it."""
-    return straight_through(x * (1 - (1 - CLIP_LEAK) * ops.cast(is_outside, x.dtype)), clipped)
+def leak_gradient(x: Tensor, clipped: Tensor) -> Tensor:
+    """Return `clipped`, with the gradient of `x`, times `CLIP_LEAK` where the two differ."""
+    fixed, clipped = ops.stop_gradient(x), ops.stop_gradient(clipped)
+    change = x - fixed
+    return clipped + ops.where(clipped == fixed, change, CLIP_LEAK * change)
 
 
 def round_inwards(bounds: Bounds, dtype: str) -> Bounds:

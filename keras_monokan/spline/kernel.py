@@ -222,14 +222,15 @@ class SlopeStorage:
             kernel, [rows + LEVEL, rows + BASE, rows + W_SPLINE], 0
         )
         if self.bent or self.needs_knots:
-            units = self._row_units(grid, ops)
+            # TensorFlow would differentiate a branch by the knots too, which takes long to trace.
+            units = ops.stop_gradient(self._row_units(grid, ops))
             if project and self.needs_knots:
                 limited = self._limit_anchors(ops.stop_gradient(controls), units, ops)
                 controls = straight_through(controls, limited)
             controls = self._accumulate(controls / units, ops)
             if self.needs_knots:
                 controls = self._keep_limits(controls, ops)
-            controls = controls * self._widths(grid, ops)
+            controls = controls * ops.stop_gradient(self._widths(grid, ops))
         w_spline = w_spline + 1
         return RampWeights(controls * w_spline, level * w_spline, base)
 
@@ -331,8 +332,9 @@ class TracedSlopeStorage:
         """For rules that have only directions. It computes their `sign_box` without a lookup."""
         low, high = rule_codes.sign_bounds(codes[None])
         room, is_slope = high - low, self._slope_rows.like(codes) > 0  # `room` is zero if pruned
-        floors = ops.where(codes[None] < rule_codes.FREE + 0.5, low, self._floors.like(codes))
-        box = ops.where(is_slope, low, ops.maximum(floors, -room)), ops.where(is_slope, high, room)
+        is_free = codes[None] < rule_codes.FREE + 0.5
+        others = ops.where(is_free, low, ops.maximum(self._floors.like(codes), -room))
+        box = ops.where(is_slope, low, others), ops.where(is_slope, high, room)
         return self._storage.with_arrays(KernelRules(*box))
 
     def general(self, codes: Tensor, limits: Tensor | None) -> SlopeStorage:

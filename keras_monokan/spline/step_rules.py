@@ -62,8 +62,7 @@ class TracedRules(NamedTuple):
         limits: The lower and upper slope limits, (2, inputs, units). None in a shared layer.
         weight_signs: The sign class of each edge weight in a shared layer, and otherwise None.
         is_general: Whether the splines need the general storage, which is slower.
-        has_bounds: Whether the output has a lower and an upper bound, (2,).
-        bounds: Those bounds, (2,).
+        bounds: The lower and the upper bound of the output, which may be infinite.
     """
 
     storages: TracedSlopeStorage | TracedPaperStorage
@@ -71,7 +70,6 @@ class TracedRules(NamedTuple):
     limits: Tensor | None
     weight_signs: Tensor | None
     is_general: Tensor
-    has_bounds: Tensor
     bounds: Tensor
 
     def with_storage(self, function: Callable[[Storage], T]) -> T:
@@ -91,15 +89,9 @@ class TracedRules(NamedTuple):
 
     def clip_outputs(self, outputs: Tensor, training: bool) -> Tensor:
         def clip(x: Tensor) -> Tensor:
-            has_low, has_high = ops.unstack(self.has_bounds)
-            low, high = ops.unstack(ops.cast(self.bounds, x.dtype))
-            fixed = ops.stop_gradient(x)
-            below, above = has_low & (fixed < low), has_high & (fixed > high)
-            clipped = ops.where(below, low, ops.where(above, high, x))
-            return leak_gradient(x, clipped, below | above) if training else clipped
+            clipped = ops.clip(x, *ops.unstack(ops.cast(self.bounds, x.dtype)))
+            return leak_gradient(x, clipped) if training else clipped
 
-        if keras.backend.backend() == "tensorflow":  # which fuses no ops, unless it uses XLA
-            return ops.cond(ops.any(self.has_bounds), lambda: clip(outputs), lambda: outputs)
         if self.weight_signs is None and len(outputs.shape) == 2:
             # A full layer computes with the batch on the last axis. XLA cancels these transposes
             # with the layer's own, and would otherwise run the gradient across the memory's order.
