@@ -153,7 +153,7 @@ def test_the_constraint_follows_knots_that_something_else_has_written():
     model = stack(1, MonoKANDense(1, num_knots=3, slope_range=(0, 1)))
     model.compile(keras.optimizers.SGD(0.0), "mse")
     model.train_on_batch(X[:, :1], X[:, :1])
-    kernel, bias, _, scaling = model.get_weights()
-    model.set_weights([np.full_like(kernel, 500), bias, np.array([[0, 100, 200]]), scaling])
+    kernel, bias, _, *rest = model.get_weights()
+    model.set_weights([np.full_like(kernel, 500), bias, np.array([[0, 100, 200]]), *rest])
     model.train_on_batch(X[:, :1], X[:, :1])
     assert_close(model.get_weights()[0][:5], 100)  # a slope of 1, times the new width

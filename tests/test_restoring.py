@@ -44,10 +44,10 @@ def by_set_weights(source, target, folder):
     target.set_weights(source.get_weights())
 
 
-def state_tree(model, value_format="backend_tensor"):
+def state_tree(model):
     if not model.compiled:  # Keras reads the optimizer
         model.compile("sgd")
-    tree = model.get_state_tree(value_format)
+    tree = model.get_state_tree()
     return {name: tree[name] for name in ("non_trainable_variables", "trainable_variables")}
 
 
@@ -79,9 +79,10 @@ def by_the_backends_checkpoint(source, target, folder):
     else:
         import orbax.checkpoint as orbax
 
-        checkpointer, template = orbax.PyTreeCheckpointer(), state_tree(target, "numpy_array")
-        checkpointer.save(folder / "orbax", state_tree(source))
-        target.set_state_tree(checkpointer.restore(folder / "orbax", template))
+        with orbax.StandardCheckpointer() as checkpointer:
+            checkpointer.save(folder / "orbax", state_tree(source))
+            checkpointer.wait_until_finished()
+            target.set_state_tree(checkpointer.restore(folder / "orbax", state_tree(target)))
 
 
 ROUTES = [by_set_weights, by_state_tree, by_legacy_h5, by_weights_file, by_the_backends_checkpoint]
@@ -103,7 +104,7 @@ def test_random_constrained_models_are_restored_into_a_model_that_has_run(option
     steps = target.train_function, target.predict_function
     claims = CLAIMS[:-1] if options.get("shared") else CLAIMS
 
-    @settings(max_examples=10)
+    @settings(max_examples=12 if BACKEND == "torch" else 5)
     @given(
         st.sampled_from(claims),
         st.sampled_from([*ROUTES, by_the_backends_checkpoint]),

@@ -64,7 +64,7 @@ def test_the_output_is_scipys_splines_times_a_matrix(degree):
     """From the stored weights. With up to four inputs the gain is 1."""
     layer = MonoKANDense(5, "none", shared=True, degree=degree, num_knots=4)
     layer.adapt(X)
-    kernel, matrix, bias, knots, _ = scramble(layer).get_weights()
+    kernel, matrix, bias, knots, *_ = scramble(layer).get_weights()
     columns = []
     for i, (stored, at, x) in enumerate(zip(kernel[..., 0].T, knots, FAR.T, strict=True)):
         slopes = stored[:4] / np.gradient(at)

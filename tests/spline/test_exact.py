@@ -89,10 +89,10 @@ def test_an_estimator_never_does_whichever_batch_a_row_is_in(hidden_units):
 
 @pytest.mark.parametrize("training", [False, True])
 def test_a_layer_in_blocks_computes_all_its_edges(training):
-    layer = MonoKANDense(7, "none", num_knots=4)
-    layer.adapt(normal(99, 9))
     block_of_input, block_of_unit = np.array([0, 1, 2, 3, 0, 1, 2, 3, 4]), np.arange(7) % 4
-    layer.remove_edges(block_of_input[:, None] != block_of_unit)
+    connections = block_of_input[:, None] == block_of_unit
+    layer = MonoKANDense(7, "none", num_knots=4, connections=connections)
+    layer.adapt(normal(99, 9))
     x, edges = 2 * normal(50, 9), scramble(layer).edges()
     expected = edges(x).sum(axis=1) + edges.bias
     assert_close(array(compiled(lambda z: layer(z, training=training))(x)), expected)
