@@ -69,7 +69,7 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bo
     elif training:
         total = _contract_with_gradient(x, weights, basis)
     else:
-        scaled, geometry = ramps.rescale(x, basis.geometry, axis=-3)
+        scaled, geometry = ramps.rescale_for_litert(x, basis.geometry, axis=-3)
         total = _contract(basis.degree, True, scaled, weights, *geometry)
     return ops.cast(total, x.dtype) - offset
 
@@ -79,19 +79,20 @@ def base_term(
 ) -> Tensor:
     """Return `activation((x - centre) / scale)`. `scaling` holds the centres and the scales."""
     center, scale = scaling[0], ops.maximum(ops.abs(scaling[1]), MIN_WIDTH)
-    plain = training or keras.backend.backend() == "torch"
-    if not plain:
-        factor = ramps.unit_factor(scale)  # see `ramps.rescale`
+    if not training and ramps.FOR_LITERT:
+        factor = ramps.unit_factor(scale)  # see `ramps.rescale_for_litert`
         x, center, scale = x * factor, center * factor, scale * factor
     z = (x - center) / scale
     if activation is not keras.activations.sigmoid:
         return ops.cast(activation(z), x.dtype)
-    if plain:
+    if training or keras.backend.backend() == "torch":
         return ops.sigmoid(z)
     fixed = ops.stop_gradient(z)
-    # The limits change nothing here. They hold `z` in place in LiteRT's 16-bit and 8-bit models,
-    # which cannot represent the number of steps.
-    rounded = ops.minimum(ops.maximum(ramps.quantize(fixed), fixed - 2**-10), fixed + 2**-10)
+    rounded = ramps.quantize(fixed)
+    if ramps.FOR_LITERT:
+        # The limits change nothing here. They hold `z` in place in 16-bit and 8-bit models, which
+        # cannot represent the number of steps.
+        rounded = ops.minimum(ops.maximum(rounded, fixed - 2**-10), fixed + 2**-10)
     return straight_through(ops.sigmoid(z), _logistic(rounded))
 
 

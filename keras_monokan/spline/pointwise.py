@@ -74,8 +74,7 @@ def evaluate(
         return _sum_with_jvp(degree)(x, weights, geometry) + offset
     if training and backend == "tensorflow":
         return _sum_with_gradient(x, weights, geometry, degree) + offset
-    if backend != "torch":
-        x, geometry = ramps.rescale(x, geometry, axis=0)
+    x, geometry = ramps.rescale_for_litert(x, geometry, axis=0)
     return _sum_ramps(x, weights, geometry, degree, not training) + offset
 
 

@@ -15,7 +15,7 @@ sign and the terms are added in a fixed order, the sum is monotone bit for bit.
 LiteRT's converter stores constants in 16 or 8 bits, and can give each tensor one 8-bit scale. So
 inference follows three rules:
 
-- No constant is infinite, and none has the units of an input (`rescale`).
+- No constant is infinite, and none has the units of an input (`rescale_for_litert`).
 - A value that `where` selects from has no other use, unless it has the range of the result. The
   converter clips it to that range.
 - A value that can be far outside [0, 1] goes straight into the `where` that discards those cases,
@@ -35,6 +35,7 @@ from keras_monokan.types import Tensor
 # `quantize` rounds to multiples of 1 / STEPS. Between two of them, `middle_ramp` up to 1/2 and the
 # exponential both rise by more than their rounding errors.
 STEPS = {"float32": 2.0**20, "float64": 2.0**48}
+FOR_LITERT = keras.backend.backend() == "tensorflow"  # the converter takes no other backend's graph
 FLOAT16_POWERS = tuple(2.0**exponent for exponent in range(-24, 16))
 
 
@@ -75,7 +76,7 @@ def unit_factor(lengths: Tensor) -> Tensor:
     return ops.max(ops.where(fits, powers, powers[0]), axis=-1)
 
 
-def rescale(x: Tensor, geometry: Geometry, axis: int) -> tuple[Tensor, Geometry]:
+def rescale_for_litert(x: Tensor, geometry: Geometry, axis: int) -> tuple[Tensor, Geometry]:
     """Change the units of `x` and of its knots, so that a central interval is 1 to 2 wide.
 
     The factors are powers of two, so no result changes. But the knots then fit in float16, and
@@ -83,6 +84,8 @@ def rescale(x: Tensor, geometry: Geometry, axis: int) -> tuple[Tensor, Geometry]
 
     The infinite neighbours become the end knots. `columns` allows that, but `slopes` does not.
     """
+    if not FOR_LITERT:
+        return x, geometry
     knots = ops.unstack(geometry.knots, axis=axis)
     outer = len(knots) // 4
     factor = unit_factor((knots[-1 - outer] - knots[outer]) / (2 * (len(knots) - 1 - 2 * outer)))
