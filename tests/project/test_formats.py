@@ -294,7 +294,8 @@ def checkpointed(version, claim=CHECKPOINT_CLAIM):
     first = MonoKANDense(2, {0: -1}, num_knots=3, convexity={1: "convex"}, name="first")
     rest = [layers.Dense(2, name="mix"), MonoKANDense(1, num_knots=3, name="last")]
     model = keras.Sequential([keras.Input((3,)), first, *rest], name="net")
-    constrain(model, **claim)
+    if claim:
+        constrain(model, **claim)
     if version == "3":  # the target's scale decides how the slope limit is divided among layers
         x = (np.random.default_rng(0).normal(size=(64, 3)) * [3, 1, 2] + [5, 0, -1]).astype(
             "float32"
@@ -368,3 +369,24 @@ def test_pickles_of_version_3_open_whole():
     for layer, constraint in zip(saved["model"].layers, saved["constraints"], strict=True):
         kernel = normal(*layer.kernel.shape)
         assert_close(array(constraint(kernel)), array(layer.kernel.constraint(kernel)))
+
+
+@needs_recent_keras
+def test_format_4_keeps_the_rules_in_files_and_in_a_weight_list():
+    folder, claim = FOLDER.with_name("4"), {"monotonicity": {0: -1, 2: -1}, "output_range": (-9, 1)}
+    whole = keras.saving.load_model(folder / "model.keras")
+    from_file, from_list = (checkpointed("4", claim=None) for _ in range(2))
+    from_file.load_weights(folder / "model.weights.h5")
+    with pytest.warns(MonoKANWarning, match="also needs clamps on Keras layers"):
+        from_list.set_weights(list(np.load(folder / "weights.npz").values()))
+    shared = stack(3, MonoKANDense(2, num_knots=3, shared=True), MonoKANDense(1, num_knots=3))
+    shared.set_weights(list(np.load(folder / "shared.npz").values()))
+    assert_predicts_as_saved(shared, folder, "shared")
+    assert certify(scramble(shared), {0: -1}, convexity={1: "concave"})
+    for model in (whole, from_file, from_list):
+        assert_predicts_as_saved(model, folder, "model")
+        assert certify(model, slope_range={2: (-3, 0)}, **claim)
+    expected = json.loads((folder / "expected.json").read_text())
+    regressor = MonoKANRegressor.load(folder / "regressor.monokan")
+    rows = pd.DataFrame(expected["x"], columns=list("abc"), dtype="float32")
+    assert_close(regressor.predict(rows), expected["regressor"])
