@@ -108,7 +108,7 @@ class RuleStore:
 
     def _state_of(self, vector: np.ndarray) -> RuleState:
         for state in (self._written, self._read):
-            if np.array_equal(vector, state.vector):
+            if (vector == state.vector).all():
                 return state
         if not abs(vector[:2] - self._signature).sum() < TOLERANCE:
             return self._declared

@@ -50,12 +50,13 @@ def known_value(tensor: Tensor) -> np.ndarray | None:
         return None if tf.is_symbolic_tensor(tensor) else np.asarray(tensor)
     import torch
 
-    # Inside `torch.func.grad`, every new tensor is traced, even one made from a parameter.
-    if type(tensor) not in (torch.nn.Parameter, torch.Tensor) or not is_plain(tensor):
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    if is_traced or type(tensor) not in (torch.nn.Parameter, torch.Tensor):
         return None
-    detached = tensor.detach()
-    is_readable = detached.is_cpu and detached.dtype != torch.bfloat16 and is_plain(detached)
-    return detached.numpy() if is_readable else None
+    try:
+        return tensor.detach().numpy()
+    except (TypeError, RuntimeError):  # it is on another device, or traced by `torch.func`
+        return None
 
 
 class ForwardValues(threading.local):

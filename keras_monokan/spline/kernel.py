@@ -173,7 +173,7 @@ class SlopeStorage:
         self._triangle = Constant(places[:, None] >= places)
 
     def _arrays_like(self, tensor: Tensor, xp: ModuleType) -> KernelRules:
-        arrays = (a.like(tensor, xp) if isinstance(a, Constant) else a for a in self._arrays)
+        arrays = [a.like(tensor, xp) if isinstance(a, Constant) else a for a in self._arrays]
         return KernelRules(*arrays)
 
     def project(self, kernel: Tensor, grid: Any, xp: ModuleType = ops) -> Tensor:
