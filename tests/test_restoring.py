@@ -52,7 +52,7 @@ def state_tree(model):
 
 
 def by_state_tree(source, target, folder):
-    target.set_state_tree(state_tree(source))
+    target.set_state_tree(keras.tree.map_structure(array, state_tree(source)))
 
 
 def by_legacy_h5(source, target, folder):
