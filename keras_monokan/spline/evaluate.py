@@ -68,9 +68,10 @@ def evaluate(x: Tensor, basis: Basis, controls: Tensor, dtype: str, training: bo
         total = chunks.in_chunks(_contract_with_jvp(basis.degree), x, weights, *basis.geometry)
     elif training:
         total = _contract_with_gradient(x, weights, basis)
+    elif ramps.FOR_LITERT:
+        total = _contract_for_litert(x, weights, basis)
     else:
-        scaled, geometry = ramps.rescale_for_litert(x, basis.geometry, axis=-3)
-        total = _contract(basis.degree, True, scaled, weights, *geometry)
+        total = _contract(basis.degree, True, x, weights, *basis.geometry)
     return ops.cast(total, x.dtype) - offset
 
 
@@ -120,12 +121,14 @@ def _columns(
     x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool, dtype: object
 ) -> list[Tensor]:
     """Return the columns of each family of ramps, (..., ramps * inputs, batch)."""
-    families = []
     # tf2onnx moves a transpose across a broadcast wrongly, so the ranks must match first.
-    for part in ramps.columns(_with_knot_axis(x), geometry, degree, bit_monotone):
-        *block_axis, count, inputs, _ = part.shape
-        families.append(ops.cast(ops.reshape(part, (*block_axis, count * inputs, -1)), dtype))
-    return families
+    families = ramps.columns(_with_knot_axis(x), geometry, degree, bit_monotone)
+    return [_flattened(family, dtype) for family in families]
+
+
+def _flattened(family: Tensor, dtype: object) -> Tensor:
+    *block_axis, count, inputs, _ = family.shape
+    return ops.cast(ops.reshape(family, (*block_axis, count * inputs, -1)), dtype)
 
 
 def _with_knot_axis(x: Tensor) -> Tensor:
@@ -147,6 +150,16 @@ def _contract(
     geometry = Geometry(*parts)
     columns = _columns(x, geometry, degree, bit_monotone, weights.dtype)
     first, *others = (w @ c for w, c in zip(_by_family(weights, geometry), columns, strict=True))
+    return sum(others, first)
+
+
+def _contract_for_litert(x: Tensor, weights: Tensor, basis: Basis) -> Tensor:
+    """Compute `_contract` by the rules that `ramps.py` lists for LiteRT."""
+    x, geometry = ramps.rescale_for_litert(x, basis.geometry, axis=-3)
+    x, inputs, families = _with_knot_axis(x), x.shape[-2], _by_family(weights, geometry)
+    families.append(ops.concatenate([families[0][..., :inputs], families[0][..., -inputs:]], -1))
+    columns = [*ramps.columns(x, geometry, basis.degree, True, False), ramps.tails(x, geometry)]
+    first, *others = (w @ _flattened(c, w.dtype) for w, c in zip(families, columns, strict=True))
     return sum(others, first)
 
 

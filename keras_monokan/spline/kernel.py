@@ -40,6 +40,7 @@ from keras_monokan.shapes import rule_codes
 from keras_monokan.shapes.arguments import is_limit
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, straight_through
+from keras_monokan.spline.ramps import FOR_LITERT
 from keras_monokan.types import Tensor
 
 LEVEL, BASE, W_SPLINE = -3, -2, -1
@@ -314,34 +315,42 @@ class SlopeStorage:
 
 
 class TracedSlopeStorage:
-    """Makes a `SlopeStorage` for rules whose codes are tensors, (inputs, units)."""
+    """Makes a `SlopeStorage` for rules whose codes are tensors, (inputs, units).
+
+    It repeats a tensor by concatenation, as `ramps.py` explains for LiteRT.
+    """
 
     def __init__(self, num_knots: int, degree: int) -> None:
         examples = rule_codes.example_of_each_code()
         self._storage = SlopeStorage(examples, num_knots, degree)
+        self._controls = count_rows(num_knots, degree) + LEVEL
         arrays = [a[..., 0] for a in _kernel_rules(examples, num_knots, degree)[:4]]
         ranges = np.stack([examples.low, examples.high])[..., 0]
         arrays += [is_limit(ranges), np.where(is_limit(ranges), 0, ranges)]
-        self._table = Constant(np.concatenate(arrays))  # a column for each code
-        self._ends = np.cumsum([len(array) for array in arrays[:-1]]).tolist()
-        rows = np.arange(-count_rows(num_knots, degree), 0)[:, None, None]
-        self._slope_rows = Constant((rows != LEVEL) & (rows != W_SPLINE))
-        self._floors = Constant(np.where(rows == W_SPLINE, MIN_SPLINE_WEIGHT - 1, -np.inf))
+        table = np.concatenate(arrays)  # a column for each code
+        self._ends = np.cumsum([len(array) for array in arrays]).tolist()
+        self._table = Constant(table.ravel())
+        self._row_starts = Constant(np.arange(0, table.size, rule_codes.NUM_CODES)[:, None, None])
 
     def simple(self, codes: Tensor) -> SlopeStorage:
         """For rules that have only directions. It computes their `sign_box` without a lookup."""
-        low, high = rule_codes.sign_bounds(codes[None])
-        room, is_slope = high - low, self._slope_rows.like(codes) > 0  # `room` is zero if pruned
-        is_free = codes[None] < rule_codes.FREE + 0.5
-        others = ops.where(is_free, low, ops.maximum(self._floors.like(codes), -room))
-        box = ops.where(is_slope, low, others), ops.where(is_slope, high, room)
-        return self._storage.with_arrays(KernelRules(*box))
+        codes = codes[None]
+        low, high = rule_codes.sign_bounds(codes)
+        room = high - low  # zero for a pruned edge
+        is_free = codes < rule_codes.FREE + 0.5
+        w_spline = ops.where(is_free, low, ops.maximum(-room, MIN_SPLINE_WEIGHT - 1))
+        lows = ops.concatenate([low] * self._controls + [-room, low, w_spline], 0)
+        highs = ops.concatenate([high] * self._controls + [room, high, room], 0)
+        return self._storage.with_arrays(KernelRules(lows, highs))
 
     def general(self, codes: Tensor, limits: Tensor | None) -> SlopeStorage:
         """For any rules. `limits` holds the `inner_limits` of the edges that have them."""
-        indices = ops.cast(ops.clip(codes + 0.5, 0, rule_codes.NUM_CODES - 1), "int32")
-        columns = ops.take(self._table.like(codes), indices, 1)
-        *arrays, has_limit, without_limit = ops.split(columns, self._ends, 0)
+        codes = ops.clip(codes[None] + 0.5, 0, rule_codes.NUM_CODES - 1)
+        if FOR_LITERT:
+            codes = ops.concatenate([codes] * self._ends[-1], 0)
+        indices = ops.cast(codes + self._row_starts.like(codes), "int32")
+        columns = ops.take(self._table.like(codes), indices, 0)
+        *arrays, has_limit, without_limit = ops.split(columns, self._ends[:-1], 0)
         if limits is not None:
             arrays += ops.unstack(has_limit * limits + without_limit)
         return self._storage.with_arrays(KernelRules(*arrays))

@@ -13,8 +13,12 @@ Rounding is monotone, and each ramp is computed so that it never falls. So if th
 sign and the terms are added in a fixed order, the sum is monotone bit for bit.
 
 LiteRT's converter stores constants in 16 or 8 bits, and can give each tensor one 8-bit scale. So
-inference follows three rules:
+inference follows these rules:
 
+- Weights are repeated by concatenation, not by broadcasting. The converter folds no op whose result
+  is far larger than its operands, and all that follows such an op would run in 8 bits.
+- The tails are apart from the ramps, so that 8 bits hold a ramp's 0 and 1 exactly. In a wide layer,
+  the errors of all ramps would otherwise add up.
 - No constant is infinite, and none has the units of an input (`rescale_for_litert`).
 - A value that `where` selects from has no other use, unless it has the range of the result. The
   converter clips it to that range.
@@ -73,7 +77,7 @@ def unit_factor(lengths: Tensor) -> Tensor:
     """Return the power of two that scales each length to about 1, within float16's range."""
     powers = ops.convert_to_tensor(FLOAT16_POWERS, lengths.dtype)
     fits = ops.stop_gradient(lengths)[..., None] <= 1 / powers
-    return ops.max(ops.where(fits, powers, powers[0]), axis=-1)
+    return ops.maximum(ops.max(ops.cast(fits, powers.dtype) * powers, axis=-1), FLOAT16_POWERS[0])
 
 
 def rescale_for_litert(x: Tensor, geometry: Geometry, axis: int) -> tuple[Tensor, Geometry]:
@@ -172,7 +176,9 @@ def steps_for(tensor: Tensor) -> float:
     return STEPS["float64" if "float64" in str(tensor.dtype) else "float32"]
 
 
-def columns(x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool) -> list[Tensor]:
+def columns(
+    x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool, with_tails: bool = True
+) -> list[Tensor]:
     """Evaluate the knots' ramps and any middle ramps. `x` is (..., 1, inputs, batch)."""
     offset, (started, passed, ended) = x - geometry.knots, _compare(x, geometry)
     zero = ops.zeros_like(offset)
@@ -182,12 +188,22 @@ def columns(x: Tensor, geometry: Geometry, degree: int, bit_monotone: bool) -> l
     bend = 1 - power(1 - distance, degree)
     rise = (1 - geometry.share) * ops.sign(geometry.right)  # none beyond an end knot
     fall = geometry.share * -ops.sign(geometry.left)
-    tails = ops.where(passed, geometry.above * offset, geometry.below * offset)
-    at_knots = geometry.share + ops.where(passed, rise * bend, fall * bend) + tails
+    at_knots = geometry.share + ops.where(passed, rise * bend, fall * bend)
+    if with_tails:
+        at_knots = at_knots + ops.where(passed, geometry.above * offset, geometry.below * offset)
     if degree == 2:
         return [at_knots]
     t = ops.where(passed, distance, zero)[..., :-1, :, :]
     return [at_knots, (monotone_middle_ramp if bit_monotone else middle_ramp)(t)]
+
+
+def tails(x: Tensor, geometry: Geometry) -> Tensor:
+    """Return what the first and the last ramp add beyond the knots, (..., 2, inputs, batch)."""
+    ends = ops.take(geometry.knots, [0, geometry.knots.shape[-3] - 1], axis=-3)
+    rates = ops.concatenate([geometry.below[..., :1, :, :], geometry.above[..., -1:, :, :]], -3)
+    lines, passed = (x - ends) * rates, ops.stop_gradient(x) >= ends
+    is_last = ops.reshape(ops.convert_to_tensor([False, True]), (2, 1, 1))
+    return ops.where(ops.equal(passed, is_last), lines, ops.zeros_like(lines))
 
 
 def slopes(x: Tensor, geometry: Geometry, degree: int) -> list[Tensor]:

@@ -50,6 +50,16 @@ def test_litert_is_close_in_float16_and_in_int8(name, scale, tmp_path):
     assert litert_error(model, x, path, representative_dataset=lambda: ([r[None]] for r in x)) < 0.1
 
 
+@pytest.mark.only_on("tensorflow")
+def test_a_wide_network_is_close_in_int8(tmp_path):
+    """The converter folds small constants whatever computes them, but not large ones."""
+    first = MonoKANDense(64, CLAIM, convexity={0: "convex"})
+    model = stack(3, first, MonoKANDense(32), MonoKANDense(1))
+    adapt(model, X)
+    rows = {"representative_dataset": lambda: ([row[None]] for row in X)}
+    assert litert_error(model, X, tmp_path / "model.tflite", **rows) < 0.1
+
+
 def assert_onnx_agrees(model, path, batch_size=None):
     onnxruntime = pytest.importorskip("onnxruntime")
     model(X)
