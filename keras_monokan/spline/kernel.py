@@ -317,13 +317,14 @@ class SlopeStorage:
 class TracedSlopeStorage:
     """Makes a `SlopeStorage` for rules whose codes are tensors, (inputs, units).
 
-    It repeats a tensor by concatenation, as `ramps.py` explains for LiteRT.
+    For LiteRT it repeats a tensor by concatenation, as `ramps.py` explains.
     """
 
     def __init__(self, num_knots: int, degree: int) -> None:
         examples = rule_codes.example_of_each_code()
         self._storage = SlopeStorage(examples, num_knots, degree)
         self._controls = count_rows(num_knots, degree) + LEVEL
+        self._row_numbers = Constant(np.arange(LEVEL - self._controls, 0)[:, None, None])
         arrays = [a[..., 0] for a in _kernel_rules(examples, num_knots, degree)[:4]]
         ranges = np.stack([examples.low, examples.high])[..., 0]
         arrays += [is_limit(ranges), np.where(is_limit(ranges), 0, ranges)]
@@ -339,9 +340,15 @@ class TracedSlopeStorage:
         room = high - low  # zero for a pruned edge
         is_free = codes < rule_codes.FREE + 0.5
         w_spline = ops.where(is_free, low, ops.maximum(-room, MIN_SPLINE_WEIGHT - 1))
-        lows = ops.concatenate([low] * self._controls + [-room, low, w_spline], 0)
-        highs = ops.concatenate([high] * self._controls + [room, high, room], 0)
-        return self._storage.with_arrays(KernelRules(lows, highs))
+        box = self._rows(low, -room, w_spline), self._rows(high, room, room)
+        return self._storage.with_arrays(KernelRules(*box))
+
+    def _rows(self, slope: Tensor, level: Tensor, w_spline: Tensor) -> Tensor:
+        """Spread three bounds over a kernel's rows. The base weight has the bound of a slope."""
+        if FOR_LITERT:
+            return ops.concatenate([slope] * self._controls + [level, slope, w_spline], 0)
+        rows = self._row_numbers.like(slope)  # XLA fuses this form with the clip
+        return ops.where(rows == LEVEL, level, ops.where(rows == W_SPLINE, w_spline, slope))
 
     def general(self, codes: Tensor, limits: Tensor | None) -> SlopeStorage:
         """For any rules. `limits` holds the `inner_limits` of the edges that have them."""

@@ -79,9 +79,9 @@ class TracedRules(NamedTuple):
         def simple() -> T:
             return function(self.storages.simple(self.codes))
 
-        # The general storage is right for any rules. On PyTorch, a branch is a host read.
-        is_torch = keras.backend.backend() == "torch"
-        return general() if is_torch else ops.cond(self.is_general, general, simple)
+        if keras.backend.backend() == "torch":  # where a branch is a host read
+            return general()  # which is right for any rules
+        return ops.cond(self.is_general, _recomputed(general), _recomputed(simple))
 
     def clip_edge_weights(self, matrix: Tensor) -> Tensor:
         box = rule_codes.sign_bounds(self.weight_signs)
@@ -100,3 +100,15 @@ class TracedRules(NamedTuple):
 
 
 StepRules = ConstantRules | TracedRules
+
+
+def _recomputed(branch: Callable[[], T]) -> Callable[[], T]:
+    """Make JAX recompute a branch for its gradient.
+
+    Otherwise each branch returns the intermediate values of both, with zeros for the other's.
+    """
+    if keras.backend.backend() != "jax":
+        return branch
+    import jax
+
+    return jax.checkpoint(branch, prevent_cse=False)
