@@ -22,7 +22,7 @@ from keras_monokan.spline.kernel import SlopeStorage, TracedSlopeStorage
 from keras_monokan.spline.paper import PaperStorage, TracedPaperStorage
 from keras_monokan.spline.separate import SeparateSplines
 from keras_monokan.spline.shared import SharedSplines
-from keras_monokan.spline.step_rules import ConstantRules, StepRules
+from keras_monokan.spline.step_rules import ConstantRules, StepRules, TracedRules
 from keras_monokan.types import Tensor
 
 
@@ -74,7 +74,7 @@ class RuleStore:
     def __init__(self, layer: SplineLayer, inputs: int, dtype: str, clamp: Clamp | None) -> None:
         self.layer, self._dtype = layer, dtype
         is_paper = layer.projection == "paper"
-        self._layout = RuleLayout(inputs, layer.units, bool(layer.shared), is_paper)
+        self._layout = RuleLayout(inputs, layer.units, bool(layer.shared))
         declared = LayerRules(*effective_rules(layer, None, inputs), None)
         self._signature = checksum(self._layout.encode(declared, (0, 0)).tobytes())
         self._declared = self.state_for(None)
@@ -104,7 +104,14 @@ class RuleStore:
         vector = ops.stop_gradient(ops.convert_to_tensor(value))
         declared = self._declared_vector.like(vector)
         is_valid = ops.sum(ops.abs(vector[:2] - declared[:2]), 0) < TOLERANCE
-        return self._layout.trace(ops.where(is_valid, vector, declared), self._storages)
+        vector, written = ops.where(is_valid, vector, declared), self._written
+        return TracedRules(
+            expected=None if keras.backend.backend() == "torch" else written.constants,
+            is_expected=lambda: ops.all(ops.equal(vector, written.vector)),
+            storage=lambda: self._storages(*self._layout.traced_codes(vector)),
+            weight_signs=self._layout.traced_weight_signs(vector),
+            bounds=self._layout.traced_bounds(vector),
+        )
 
     def _state_of(self, vector: np.ndarray) -> RuleState:
         for state in (self._written, self._read):

@@ -5,7 +5,7 @@ survives what users do to all the weights of a model, such as averaging them or 
 
 | section | length | holds |
 | --- | --- | --- |
-| header | 13 | the fields of `_Header` |
+| header | 12 | the fields of `_Header` |
 | by default | inputs | 1 for an input that increases only because `monotonicity` is unset |
 | spline codes | splines | the code of each spline (see `shapes/rule_codes.py`) |
 | full layer | 2 * edges | the `inner_limits` of the edges, or 0 where there is no limit |
@@ -25,10 +25,8 @@ from keras_monokan.shapes import rule_codes
 from keras_monokan.shapes.arguments import Bounds, is_limit
 from keras_monokan.shapes.declaration import UNRECORDED, Clamp
 from keras_monokan.shapes.edge_rules import EdgeRules
-from keras_monokan.spline.kernel import TracedSlopeStorage, inner_limits, outer_limits
-from keras_monokan.spline.paper import TracedPaperStorage
+from keras_monokan.spline.kernel import inner_limits, outer_limits
 from keras_monokan.spline.shared import factor_rules
-from keras_monokan.spline.step_rules import TracedRules
 from keras_monokan.types import Tensor
 
 TOLERANCE = 0.25  # on each whole number
@@ -38,7 +36,6 @@ MIN_SIGNATURE = 16  # so that neither zeros nor random weights pass for a signat
 class _Header(NamedTuple):
     signature_1: Any  # with the next, a checksum of the layer's arguments
     signature_2: Any
-    is_general: Any
     has_low: Any
     has_high: Any
     low: Any
@@ -66,7 +63,6 @@ class RuleLayout:
     inputs: int
     units: int
     shared: bool
-    paper: bool = False
 
     @property
     def size(self) -> int:
@@ -89,7 +85,6 @@ class RuleLayout:
             rest = rule_codes.to_codes(edges) + rule_codes.NUM_CODES * rule_codes.to_codes(weights)
         else:
             rest = np.stack([np.where(is_limit(end), end, 0) for end in inner_limits(edges)])
-        is_general = (~splines.free if self.paper else splines.bent | splines.limited).any()
         by_default: Any = np.zeros(self.inputs)
         if clamp is not None and not clamp.resolved:
             by_default = ((edges.low >= 0) & (clamp.rules.low < 0)).any(axis=1)
@@ -97,7 +92,6 @@ class RuleLayout:
         header = _Header(
             signature_1=signature[0],
             signature_2=signature[1],
-            is_general=is_general,
             has_low=np.isfinite(low),
             has_high=np.isfinite(high),
             low=low if np.isfinite(low) else 0,
@@ -150,22 +144,25 @@ class RuleLayout:
         again[len(fields) - 3 : len(fields)] = fields[-3:]  # these only identify the claims
         return rules if _close(vector, again) else None
 
-    def trace(
-        self, vector: Tensor, storages: TracedSlopeStorage | TracedPaperStorage
-    ) -> TracedRules:
-        """Read the rules from a tensor, as `decode` does from an array."""
-        header, _, codes, rest = self._split(vector, ops)
-        _, is_general, has_bounds, bounds, _ = ops.split(header, [2, 3, 5, 7], 0)
-        codes, limits, weight_signs = ops.reshape(codes, (self.inputs, -1)), None, None
-        if self.shared:
-            weight_signs = ops.floor((rest + 0.5) / rule_codes.NUM_CODES)
-            weight_signs = ops.reshape(weight_signs, (self.inputs, self.units))
-        else:
-            limits = ops.reshape(rest, (2, self.inputs, self.units))
-        is_general = ops.reshape(is_general, ()) > 0.5
+    # These read from a tensor what `decode` reads from an array.
+
+    def traced_codes(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the code of each spline, and the slope limits if the layer can have any."""
+        _, _, codes, rest = self._split(vector, ops)
+        limits = None if self.shared else ops.reshape(rest, (2, self.inputs, self.units))
+        return ops.reshape(codes, (self.inputs, -1)), limits
+
+    def traced_weight_signs(self, vector: Tensor) -> Tensor | None:
+        if not self.shared:
+            return None
+        signs = ops.floor((vector[-self.inputs * self.units :] + 0.5) / rule_codes.NUM_CODES)
+        return ops.reshape(signs, (self.inputs, self.units))
+
+    def traced_bounds(self, vector: Tensor) -> Tensor:
+        start = _Header._fields.index("has_low")
+        has_bounds, bounds = vector[start : start + 2], vector[start + 2 : start + 4]
         far = ops.zeros_like(bounds[:1]) + np.inf
-        bounds = ops.where(has_bounds > 0.5, bounds, ops.concatenate([-far, far], 0))
-        return TracedRules(storages, codes, limits, weight_signs, is_general, bounds)
+        return ops.where(has_bounds > 0.5, bounds, ops.concatenate([-far, far], 0))
 
 
 def checksum(data: bytes) -> list[int]:

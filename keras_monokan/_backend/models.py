@@ -7,7 +7,7 @@ import keras
 
 from keras_monokan._backend.threads import TRACING
 
-# Only the clamps of Keras's own layers need this. `_compat/keras_layer_clamps.py` says why.
+# Only the clamps of Keras's own layers rely on this. `_compat/keras_layer_clamps.py` says why.
 _KNOWN_MODELS: WeakSet[keras.Model] = WeakSet()
 
 
@@ -44,20 +44,25 @@ def remember_model(model: keras.Model) -> None:
         _KNOWN_MODELS.add(model)
 
 
-def known_models_holding(layers: Iterable[keras.Layer]) -> list[keras.Model]:
-    """Return the remembered models that hold one of `layers`."""
+def known_models_holding(
+    layers: Iterable[keras.Layer], compiled: bool = False
+) -> list[keras.Model]:
+    """Return the remembered models that hold one of `layers`, or only those with compiled steps."""
     wanted = {id(layer) for layer in layers}
     with TRACING:
         models = list(_KNOWN_MODELS) if wanted else []
     # A model that is still under construction has no graph yet.
-    built = [model for model in models if vars(model).get("built")]
-    return [model for model in built if not wanted.isdisjoint(map(id, nested_layers(model)))]
+    models = [m for m in models if vars(m).get("built") and (_steps(m) or not compiled)]
+    return [model for model in models if not wanted.isdisjoint(map(id, nested_layers(model)))]
 
 
 def retrace_models_holding(layers: Iterable[keras.Layer]) -> None:
-    """Rebuild Keras's compiled steps, which have the old clamps of Keras layers as constants."""
+    """Rebuild Keras's compiled steps, which have the layers' old clamps as constants."""
     with TRACING:
-        for model in known_models_holding(layers):
-            for step in ("train", "test", "predict"):
-                if getattr(model, f"{step}_function", None):
-                    getattr(model, f"make_{step}_function")(force=True)
+        for model in known_models_holding(layers, compiled=True):
+            for step in _steps(model):
+                getattr(model, f"make_{step}_function")(force=True)
+
+
+def _steps(model: keras.Model) -> list[str]:
+    return [step for step in ("train", "test", "predict") if vars(model).get(f"{step}_function")]

@@ -62,7 +62,7 @@ def set_clamps(clamps: Iterable[tuple[keras.Layer, Clamp]]) -> bool:
         if layer.set_clamp(clamp) if is_spline else set_weight_clamp(layer, clamp):
             changed.append(layer)
         store_weights_in_use(layer)
-    retrace_models_holding(layer for layer in changed if not isinstance(layer, MonoKANDense))
+    retrace_models_holding(changed)  # for a `MonoKANDense`, that only makes the steps faster
     return bool(changed)
 
 

@@ -40,7 +40,6 @@ from keras_monokan.shapes import rule_codes
 from keras_monokan.shapes.arguments import is_limit
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.grid import Constant, Curves, Grid, RampWeights, straight_through
-from keras_monokan.spline.ramps import FOR_LITERT
 from keras_monokan.types import Tensor
 
 LEVEL, BASE, W_SPLINE = -3, -2, -1
@@ -315,49 +314,22 @@ class SlopeStorage:
 
 
 class TracedSlopeStorage:
-    """Makes a `SlopeStorage` for rules whose codes are tensors, (inputs, units).
-
-    For LiteRT it repeats a tensor by concatenation, as `ramps.py` explains.
-    """
+    """Makes a `SlopeStorage` for rules that are tensors, by looking up each edge's code."""
 
     def __init__(self, num_knots: int, degree: int) -> None:
         examples = rule_codes.example_of_each_code()
         self._storage = SlopeStorage(examples, num_knots, degree)
-        self._controls = count_rows(num_knots, degree) + LEVEL
-        self._row_numbers = Constant(np.arange(LEVEL - self._controls, 0)[:, None, None])
         arrays = [a[..., 0] for a in _kernel_rules(examples, num_knots, degree)[:4]]
         ranges = np.stack([examples.low, examples.high])[..., 0]
         arrays += [is_limit(ranges), np.where(is_limit(ranges), 0, ranges)]
-        table = np.concatenate(arrays)  # a column for each code
-        self._ends = np.cumsum([len(array) for array in arrays]).tolist()
-        self._table = Constant(table.ravel())
-        self._row_starts = Constant(np.arange(0, table.size, rule_codes.NUM_CODES)[:, None, None])
+        self._table = Constant(np.concatenate(arrays))  # a column for each code
+        self._ends = np.cumsum([len(array) for array in arrays[:-1]]).tolist()
 
-    def simple(self, codes: Tensor) -> SlopeStorage:
-        """For rules that have only directions. It computes their `sign_box` without a lookup."""
-        codes = codes[None]
-        low, high = rule_codes.sign_bounds(codes)
-        room = high - low  # zero for a pruned edge
-        is_free = codes < rule_codes.FREE + 0.5
-        w_spline = ops.where(is_free, low, ops.maximum(-room, MIN_SPLINE_WEIGHT - 1))
-        box = self._rows(low, -room, w_spline), self._rows(high, room, room)
-        return self._storage.with_arrays(KernelRules(*box))
-
-    def _rows(self, slope: Tensor, level: Tensor, w_spline: Tensor) -> Tensor:
-        """Spread three bounds over a kernel's rows. The base weight has the bound of a slope."""
-        if FOR_LITERT:
-            return ops.concatenate([slope] * self._controls + [level, slope, w_spline], 0)
-        rows = self._row_numbers.like(slope)  # XLA fuses this form with the clip
-        return ops.where(rows == LEVEL, level, ops.where(rows == W_SPLINE, w_spline, slope))
-
-    def general(self, codes: Tensor, limits: Tensor | None) -> SlopeStorage:
-        """For any rules. `limits` holds the `inner_limits` of the edges that have them."""
-        codes = ops.clip(codes[None] + 0.5, 0, rule_codes.NUM_CODES - 1)
-        if FOR_LITERT:
-            codes = ops.concatenate([codes] * self._ends[-1], 0)
-        indices = ops.cast(codes + self._row_starts.like(codes), "int32")
-        columns = ops.take(self._table.like(codes), indices, 0)
-        *arrays, has_limit, without_limit = ops.split(columns, self._ends[:-1], 0)
+    def __call__(self, codes: Tensor, limits: Tensor | None) -> SlopeStorage:
+        """`codes` is (inputs, units). `limits` has the `inner_limits` of the edges with any."""
+        indices = ops.cast(ops.clip(codes + 0.5, 0, rule_codes.NUM_CODES - 1), "int32")
+        columns = ops.take(self._table.like(codes), indices, 1)
+        *arrays, has_limit, without_limit = ops.split(columns, self._ends, 0)
         if limits is not None:
             arrays += ops.unstack(has_limit * limits + without_limit)
         return self._storage.with_arrays(KernelRules(*arrays))

@@ -98,14 +98,10 @@ class PaperStorage:
 
 
 class TracedPaperStorage:
-    """Makes a `PaperStorage` for rules in a tensor, with the methods of `TracedSlopeStorage`."""
+    """Makes a `PaperStorage` for rules that are tensors, as `TracedSlopeStorage` does."""
 
     def __init__(self, num_knots: int, degree: int) -> None:
         self._free = PaperStorage(EdgeRules.from_signs(np.zeros((1, 1))), num_knots, degree)
 
-    def simple(self, codes: Tensor) -> PaperStorage:
-        """For a layer whose edges are all free."""
-        return self._free
-
-    def general(self, codes: Tensor, limits: Tensor | None) -> PaperStorage:
+    def __call__(self, codes: Tensor, limits: Tensor | None) -> PaperStorage:
         return self._free.with_codes(codes)

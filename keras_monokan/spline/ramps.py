@@ -15,8 +15,8 @@ sign and the terms are added in a fixed order, the sum is monotone bit for bit.
 LiteRT's converter stores constants in 16 or 8 bits, and can give each tensor one 8-bit scale. So
 inference follows these rules:
 
-- Weights are repeated by concatenation, not by broadcasting. The converter folds no op whose result
-  is far larger than its operands, and all that follows such an op would run in 8 bits.
+- No `where` broadcasts constants. For a wide layer the converter would not fold it, and all that
+  depends on it would run in 8 bits.
 - The tails are apart from the ramps, so that 8 bits hold a ramp's 0 and 1 exactly. In a wide layer,
   the errors of all ramps would otherwise add up.
 - No constant is infinite, and none has the units of an input (`rescale_for_litert`).

@@ -16,8 +16,8 @@ from keras_monokan.shapes.arguments import OPEN, Bounds
 from keras_monokan.shapes.edge_rules import EdgeRules
 from keras_monokan.spline.clipping import leak_gradient, leaky_clip
 from keras_monokan.spline.grid import Constant
-from keras_monokan.spline.kernel import SlopeStorage, TracedSlopeStorage
-from keras_monokan.spline.paper import PaperStorage, TracedPaperStorage
+from keras_monokan.spline.kernel import SlopeStorage
+from keras_monokan.spline.paper import PaperStorage
 from keras_monokan.types import Tensor
 
 T = TypeVar("T")
@@ -56,32 +56,32 @@ class ConstantRules:
 class TracedRules(NamedTuple):
     """Rules as tensors.
 
+    Looking up each edge's rules takes time, and the rules seldom change after a step is traced. So
+    the step also has those that the layer had then, as constants, and uses them if they still hold.
+
     Attributes:
-        storages: Makes the storage for the codes.
-        codes: The code of each spline, (inputs, units) or for a shared layer (inputs, 1).
-        limits: The lower and upper slope limits, (2, inputs, units). None in a shared layer.
+        expected: The rules when the step was traced. None on PyTorch, where a branch would make
+            the host wait for the device.
+        is_expected: Returns whether the tensors still hold those rules.
+        storage: Returns the storage for the tensors' rules.
         weight_signs: The sign class of each edge weight in a shared layer, and otherwise None.
-        is_general: Whether the splines need the general storage, which is slower.
         bounds: The lower and the upper bound of the output, which may be infinite.
     """
 
-    storages: TracedSlopeStorage | TracedPaperStorage
-    codes: Tensor
-    limits: Tensor | None
+    expected: ConstantRules | None
+    is_expected: Callable[[], Tensor]
+    storage: Callable[[], Storage]
     weight_signs: Tensor | None
-    is_general: Tensor
     bounds: Tensor
 
     def with_storage(self, function: Callable[[Storage], T]) -> T:
-        def general() -> T:
-            return function(self.storages.general(self.codes, self.limits))
-
-        def simple() -> T:
-            return function(self.storages.simple(self.codes))
-
-        if keras.backend.backend() == "torch":  # where a branch is a host read
-            return general()  # which is right for any rules
-        return ops.cond(self.is_general, _recomputed(general), _recomputed(simple))
+        if (expected := self.expected) is None:
+            return function(self.storage())
+        return ops.cond(
+            self.is_expected(),
+            _recomputed(lambda: expected.with_storage(function)),
+            _recomputed(lambda: function(self.storage())),
+        )
 
     def clip_edge_weights(self, matrix: Tensor) -> Tensor:
         box = rule_codes.sign_bounds(self.weight_signs)
