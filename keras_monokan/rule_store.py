@@ -76,7 +76,7 @@ class RuleStore:
         is_paper = layer.projection == "paper"
         self._layout = RuleLayout(inputs, layer.units, bool(layer.shared))
         declared = LayerRules(*effective_rules(layer, None, inputs), None)
-        self._signature = checksum(self._layout.encode(declared, (0, 0)).tobytes())
+        self._signature = checksum(self._layout.encode(declared, (0, 0)).astype("<f4").tobytes())
         self._declared = self.state_for(None)
         self._written = self._read = self._declared if clamp is None else self.state_for(clamp)
         self._declared_vector = Constant(self._declared.vector)

@@ -41,7 +41,7 @@ def _read_checkpoint(
     status = tf_read(checkpoint, save_path, *args, **kwargs)
     if save_path is None or not tf.executing_eagerly():
         return status
-    reader = tf.train.load_checkpoint(os.fspath(save_path))
+    reader = tf.compat.v1.train.NewCheckpointReader(os.fspath(save_path))
     keys = reader.get_variable_to_shape_map()
     if not any(key.endswith(KNOTS_KEY) for key in keys):
         return status

@@ -119,7 +119,7 @@ def _upgraded(filepath: Any) -> Iterator[Any]:
     is_legacy = name.endswith((".h5", ".hdf5")) and not name.endswith(".weights.h5")
     if is_legacy and h5py.is_hdf5(name):
         with h5py.File(name) as file:
-            is_legacy = any(_old_scalings(group) for group in _layer_groups(file))
+            is_legacy = any(_old_scalings(file, group) for group in _layer_groups(file))
     else:
         is_legacy = False
     if not is_legacy:
@@ -129,33 +129,34 @@ def _upgraded(filepath: Any) -> Iterator[Any]:
         copy = shutil.copyfile(name, Path(folder, "upgraded.h5"))
         with h5py.File(copy, "r+") as file:
             for group in _layer_groups(file):
-                _upgrade(group)
+                _upgrade(file, group)
         yield str(copy)
 
 
 def _layer_groups(file: h5py.File) -> list[h5py.Group]:
     groups = file.get("model_weights", file).values()
-    return [group for group in groups if "weight_names" in group.attrs]
+    return [group for group in groups if group is not None and "weight_names" in group.attrs]
 
 
 def _names(group: h5py.Group) -> list[str]:
     return [n.decode() if isinstance(n, bytes) else n for n in group.attrs["weight_names"]]
 
 
-def _old_scalings(group: h5py.Group) -> list[str]:
+def _old_scalings(file: h5py.File, group: h5py.Group) -> list[str]:
     """Return the paths of the scalings that belong to a `MonoKANDense` without rules."""
     names, found = _names(group), []
     for name in names:
         layer, _, last = name.rpartition("/")
         is_spline = {f"{layer}/knots", f"{layer}/kernel"} <= set(names)
-        if last in ("scaling", "base_scaling") and is_spline and f"{layer}/rules" not in names:
+        is_old = last in ("scaling", "base_scaling") and f"{layer}/rules" not in names
+        if is_spline and is_old and group[layer].file == file:  # never follow a link to write
             found.append(name)
     return found
 
 
-def _upgrade(group: h5py.Group) -> None:
+def _upgrade(file: h5py.File, group: h5py.Group) -> None:
     names = _names(group)
-    for name in _old_scalings(group):
+    for name in _old_scalings(file, group):
         layer = name.rpartition("/")[0]
         shared = f"{layer}/edge_weights" in names
         inputs, units = group[f"{layer}/{'edge_weights' if shared else 'kernel'}"].shape[-2:]
