@@ -73,7 +73,9 @@ def edge_statistics(
     dense = {
         id(each): _OverridableDense(each) for each in layers if not isinstance(each, MonoKANDense)
     }
-    instrumented = view.with_model(swap_layers(view.model, dense)) if dense else view
+    instrumented = (
+        view.with_model(swap_layers(view.model, dense, temporary=True)) if dense else view
+    )
     gradients, *inputs = CompiledFunction([instrumented.model], measure)(matrix)
     statistics = []
     for layer, x, gradient in zip(

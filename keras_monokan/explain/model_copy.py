@@ -24,8 +24,14 @@ def copy_model(model: keras.Model) -> keras.Model:
         return copy.deepcopy(model)
 
 
-def swap_layers(model: keras.Model, swaps: Mapping[int, keras.Layer]) -> keras.Model:
-    """A new model over the same layers, except that `swaps[id(layer)]` replaces `layer`."""
+def swap_layers(
+    model: keras.Model, swaps: Mapping[int, keras.Layer], temporary: bool = False
+) -> keras.Model:
+    """A new model over the same layers, except that `swaps[id(layer)]` replaces `layer`.
+
+    Only one of the two models is kept: `model` if the new one is `temporary`, and otherwise the new
+    one. The layers forget their calls in the other, so that `constrain` does not find them shared.
+    """
     pending = dict(swaps)
 
     def choose(layer: keras.Layer) -> keras.Layer:
@@ -37,7 +43,15 @@ def swap_layers(model: keras.Model, swaps: Mapping[int, keras.Layer]) -> keras.M
     swapped = model
     if has_graph(model):
         with TRACING:
+            records = [
+                x.symbolic_inputs for x in nested_layers(model) if isinstance(x, MonoKANDense)
+            ]
+            counts = list(map(len, records))
             swapped = keras.models.clone_model(model, clone_function=choose, recursive=True)
+            for record, count in zip(records, counts, strict=True):
+                kept = list(record)[:count] if temporary else list(record)[count:]
+                record.clear()
+                record.extend(kept)
     if pending:
         layer = next(iter(pending.values()))
         raise ValueError(

@@ -127,3 +127,16 @@ def test_the_two_models_of_a_feature_space_are_one_model():
     assert certify(inference, {"income": "decreasing"})
     np.testing.assert_allclose(training.predict_on_batch(rows), inference(columns), atol=1e-5)
     assert certify(constrain(training, {0: "increasing"}), {0: "increasing"})
+
+
+@pytest.mark.only_on("torch")
+def test_explanations_and_copies_share_no_layer(tmp_path):
+    explain = pytest.importorskip("keras_monokan.explain")
+    model = stack(2, MonoKANDense(2), layers.Dense(2), MonoKANDense(3), MonoKANDense(1))
+    explain.plot_edges(model.layers[0], normal(9, 2))
+    explain.plot_network(model, normal(9, 2))
+    explain.plots.drawing.pyplot().close("all")
+    pruned = explain.prune(model, normal(50, 2), tolerance=0.0, verbose=False)
+    model.save(tmp_path / "m.keras")
+    for each in (model, pruned, keras.saving.load_model(tmp_path / "m.keras")):
+        assert certify(constrain(each, {0: -1}), {0: -1})

@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_monokan import types
 from keras_monokan.explain.edge_importance import EdgeStatistics, edge_statistics
+from keras_monokan.explain.model_copy import copy_model
 from keras_monokan.explain.model_view import LayerInput, ModelView, subsample
 from keras_monokan.explain.plots import drawing
 from keras_monokan.layers import MonoKANDense
@@ -52,7 +53,8 @@ def plot_edges(
     """
     drawing.pyplot()
     if isinstance(model, MonoKANDense):
-        model = keras.Sequential([keras.Input((len(model.edges().knots),)), model])
+        # A second model would make `constrain` treat the user's layer as shared, so wrap a copy.
+        model = keras.Sequential([keras.Input((len(model.edges().knots),)), copy_model(model)])
     view = ModelView(model)
     chosen = _find_layer(view, layer)
     matrix = view.read_rows(x)
