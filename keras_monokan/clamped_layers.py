@@ -27,8 +27,11 @@ CLAMP_KEY = "clamp"
 _SUBCLASSES: dict[type, type["ClampedLayer"]] = {}
 
 
-class ClampedLayer:
-    """The mixin that every clamped subclass lists before its Keras base class."""
+class ClampedLayer(keras.Layer):
+    """The mixin that every clamped subclass lists before its Keras base class.
+
+    It is a layer itself, or in Keras's NNX mode Python would refuse to change a layer's class.
+    """
 
     def saved_clamp(self) -> Mapping[str, Any] | None:
         """Return the clamp to save beside the weights, as JSON types."""
@@ -42,7 +45,7 @@ class ClampedLayer:
         raise NotImplementedError
 
     def save_own_variables(self, store: Any) -> None:
-        super().save_own_variables(store)  # type: ignore[misc]
+        super().save_own_variables(store)
         if (saved := self.saved_clamp()) is not None:
             store[CLAMP_KEY] = np.frombuffer(json.dumps(saved).encode(), dtype=np.uint8)
 
