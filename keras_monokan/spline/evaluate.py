@@ -157,7 +157,9 @@ def _contract_for_litert(x: Tensor, weights: Tensor, basis: Basis) -> Tensor:
     """Compute `_contract` by the rules that `ramps.py` lists for LiteRT."""
     x, geometry = ramps.rescale_for_litert(x, basis.geometry, axis=-3)
     x, inputs, families = _with_knot_axis(x), x.shape[-2], _by_family(weights, geometry)
-    families.append(ops.concatenate([families[0][..., :inputs], families[0][..., -inputs:]], -1))
+    # A gather, since XLA lacks the higher derivatives of a concatenation.
+    count = families[0].shape[-1]
+    families.append(ops.take(families[0], [*range(inputs), *range(count - inputs, count)], axis=-1))
     columns = [*ramps.columns(x, geometry, basis.degree, True, False), ramps.tails(x, geometry)]
     first, *others = (w @ _flattened(c, w.dtype) for w, c in zip(families, columns, strict=True))
     return sum(others, first)

@@ -199,8 +199,9 @@ def columns(
 
 def tails(x: Tensor, geometry: Geometry) -> Tensor:
     """Return what the first and the last ramp add beyond the knots, (..., 2, inputs, batch)."""
-    ends = ops.take(geometry.knots, [0, geometry.knots.shape[-3] - 1], axis=-3)
-    rates = ops.concatenate([geometry.below[..., :1, :, :], geometry.above[..., -1:, :, :]], -3)
+    rows = [0, geometry.knots.shape[-3] - 1]
+    ends = ops.take(geometry.knots, rows, axis=-3)
+    rates = ops.take(geometry.below + geometry.above, rows, axis=-3)
     lines, passed = (x - ends) * rates, ops.stop_gradient(x) >= ends
     is_last = ops.reshape(ops.convert_to_tensor([False, True]), (2, 1, 1))
     return ops.where(ops.equal(passed, is_last), lines, ops.zeros_like(lines))
