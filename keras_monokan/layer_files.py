@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_monokan._backend.models import retrace_models_holding
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.layer_state import SplineLayerState
 from keras_monokan.shapes.declaration import Clamp, declared_rules
@@ -51,6 +52,8 @@ def load(layer: SplineLayerState, store: Any) -> None:
         saved_rules = Clamp.from_bytes(store["declared"][...]).rules
         saved_rules = saved_rules if clamp is None else saved_rules & clamp.rules
     state, notes = layer.rule_store.state_after_loading(clamp)
+    if not np.array_equal(state.vector, layer.stored_rules.numpy()):
+        retrace_models_holding([layer])  # which only makes their steps faster
     layer.rule_store.write(state)
     for name, variable in variables.items():
         variable.assign(store[name])

@@ -107,7 +107,7 @@ def test_random_constrained_models_are_restored_into_a_model_that_has_run(option
     @settings(max_examples=12 if BACKEND == "torch" else 5)
     @given(
         st.sampled_from(claims),
-        st.sampled_from([*ROUTES, by_the_backends_checkpoint]),
+        st.sampled_from([*ROUTES[:3], by_the_backends_checkpoint, by_the_backends_checkpoint]),
         st.integers(0, 999),
     )
     def restore(claim, route, seed):

@@ -18,7 +18,7 @@ import h5py
 import keras
 import numpy as np
 
-from keras_monokan._backend.models import nested_layers
+from keras_monokan._backend.models import nested_layers, retrace_models_holding
 from keras_monokan._compat.wrapping import wrap
 from keras_monokan._utils.user_warnings import warn_once
 from keras_monokan.clamp.statistics import use_loaded_statistics
@@ -103,8 +103,11 @@ def _load_weights(
 ) -> None:
     with _upgraded(filepath) as path:
         keras_load(model, path, *args, **kwargs)
+    if layers := _spline_layers(model):  # compiled steps have the old statistics as constants
+        nested = nested_layers(model)
+        retrace_models_holding(x for x in nested if isinstance(x, keras.layers.Normalization))
     if path is not filepath:
-        warn_if_flattened(_spline_layers(model))
+        warn_if_flattened(layers)
 
 
 def _load_model(keras_load: Callable[..., Any], filepath: Any, *args: Any, **kwargs: Any) -> Any:
