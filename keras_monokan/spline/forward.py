@@ -93,8 +93,6 @@ class SeparateForward:
 class SharedForward:
     """The forward pass of a layer that has one spline per input. It takes the same arguments."""
 
-    blocks = None
-
     def __init__(self, degree: int) -> None:
         self.degree = degree
         self._memo: Memo[tuple[Grid, pointwise.PointwiseBasis]] = Memo()

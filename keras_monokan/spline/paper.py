@@ -34,7 +34,6 @@ class PaperStorage:
             )
         self.rules, self.num_knots, self.degree = rules, num_knots, degree
         self.active = self.needs_knots = not rules.free.all()
-        self.bent = False
         self._codes: Tensor = Constant(rule_codes.to_codes(rules))
 
     def with_codes(self, codes: Tensor) -> Self:
