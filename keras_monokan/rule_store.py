@@ -10,6 +10,7 @@ import numpy as np
 from keras_monokan._backend.light_ops import ops
 from keras_monokan._backend.variables import SettingsVariable, known_value
 from keras_monokan._utils.user_warnings import warn_once
+from keras_monokan.constraints import STORAGE
 from keras_monokan.initializers import constant
 from keras_monokan.rule_vector import TOLERANCE, LayerRules, RuleLayout, checksum
 from keras_monokan.shapes.declaration import Clamp, LayerArguments, effective_rules
@@ -18,8 +19,8 @@ from keras_monokan.shapes.loading import KERAS_LAYERS_NOTE, clamp_after_loading,
 from keras_monokan.spline.clipping import round_inwards
 from keras_monokan.spline.edges import to_numpy
 from keras_monokan.spline.grid import Constant
-from keras_monokan.spline.kernel import SlopeStorage, TracedSlopeStorage
-from keras_monokan.spline.paper import PaperStorage, TracedPaperStorage
+from keras_monokan.spline.kernel import TracedSlopeStorage
+from keras_monokan.spline.paper import TracedPaperStorage
 from keras_monokan.spline.separate import SeparateSplines
 from keras_monokan.spline.shared import SharedSplines
 from keras_monokan.spline.step_rules import ConstantRules, StepRules, TracedRules
@@ -144,7 +145,7 @@ class RuleStore:
         layer = self.layer
         if layer.shared:
             return SharedSplines(rules, layer.num_knots, layer.degree)
-        storage = PaperStorage if layer.projection == "paper" else SlopeStorage
+        storage = STORAGE[layer.projection]
         return SeparateSplines(rules, storage(rules, layer.num_knots, layer.degree))
 
     def _state(self, rules: LayerRules) -> RuleState:

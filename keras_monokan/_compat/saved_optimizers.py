@@ -4,21 +4,23 @@ On PyTorch, Keras replaces most optimizers with subclasses that take only PyTorc
 saves the subclass's module. Another backend imports that subclass, and fails at the first step.
 """
 
-from functools import wraps
+from collections.abc import Callable
 from typing import Any
 
 import keras
 
+from keras_monokan._compat.wrapping import wrap
+
 
 def load_optimizers_on_any_backend() -> None:
     """Make models load the public optimizer in place of such a subclass. Nothing else changes."""
-    keras_compile = keras.Model.compile_from_config
+    wrap(keras.Model, "compile_from_config", _compile_from_config)
 
-    @wraps(keras_compile)
-    def compile_from_config(self: keras.Model, config: dict[str, Any]) -> None:
-        keras_compile(self, _with_public_optimizers(config))
 
-    keras.Model.compile_from_config = compile_from_config
+def _compile_from_config(
+    keras_compile: Callable[..., None], model: keras.Model, config: dict[str, Any]
+) -> None:
+    keras_compile(model, _with_public_optimizers(config))
 
 
 def _with_public_optimizers(config: object) -> object:
